@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The demo's and pytest's own arguments: make demo ARGS="--scenario weak-cell"
+ARGS ?=
+
+.PHONY: demo test test-socketcan lint docs
+
+demo: $(VENV)/.has-demo
+	$(BIN)/bms-gateway demo $(ARGS)
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
+
+# As root on Debian. It boots a kernel that has SocketCAN, so the host's needs none.
+test-socketcan: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q gateway tests
+	tools/canvm --timeout 780 $(if $(BMS_CAPTURES),--share $(BMS_CAPTURES)) -- \
+		env BMS_REQUIRE_PARTS=1 BMS_CAPTURES=$(abspath $(BMS_CAPTURES)) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 \
+		$(BIN)/pytest -p pytest_timeout --timeout 600 tests/socketcan $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-test
+	$(BIN)/python tools/signal_reference.py >docs/signals.md
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@

@@ -1,0 +1,53 @@
+"""An open connection to a bus."""
+
+from typing import Any, Literal, Protocol, TypeAlias
+
+import can
+
+from gateway.config import BusConfig
+from gateway.telemetry.frame import ERROR, EXTENDED, FD, ID_MASK, REMOTE, Frame
+
+LinkState: TypeAlias = Literal["up", "down", "missing", "bus_off"]
+
+MAX_BURST = 256
+"""Frames handed over at once, so that a flood cannot keep the reader from its other duties."""
+
+
+class LinkError(Exception):
+    """The link is unusable and must be opened anew."""
+
+    def __init__(self, state: LinkState, reason: str) -> None:
+        super().__init__(reason)
+        self.state: LinkState = state
+
+
+class Link(Protocol):
+    state: LinkState
+    kernel_drops: int
+
+    def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
+        """Wait for frames. Returns them with the monotonic time at which the first arrived."""
+
+    def close(self) -> None: ...
+
+
+def open_bus(config: BusConfig, **settings: Any) -> can.BusABC:
+    arguments: dict[str, Any] = config.options | settings | ({"bitrate": config.bitrate} if config.bitrate else {})
+    try:
+        return can.Bus(config.channel, config.interface, ignore_config=True, **arguments)
+    except Exception as error:  # Each of python-can's back ends fails in its own way.
+        raise LinkError("missing", f"cannot open {config.interface} {config.channel}: {error}") from error
+
+
+def to_frame(message: can.Message, time_ns: int) -> Frame:
+    can_id = message.arbitration_id
+    too_wide = not 0 <= can_id <= (ID_MASK if message.is_extended_id else 0x7FF)
+    cut_short = len(message.data) < min(message.dlc, 8) and not message.is_remote_frame
+    if message.is_error_frame or too_wide or cut_short:
+        return time_ns, ERROR, b""
+    flags = EXTENDED * message.is_extended_id | REMOTE * message.is_remote_frame | FD * message.is_fd
+    return time_ns, can_id | flags, bytes(message.data)
+
+
+def to_message(can_id: int, data: bytes) -> can.Message:
+    return can.Message(arbitration_id=can_id & ID_MASK, is_extended_id=bool(can_id & EXTENDED), data=data)

@@ -1,0 +1,149 @@
+"""SocketCAN. python-can opens the socket and sets the filters; we read it ourselves, because its
+`recv` costs three times as much and hides the kernel's drop count."""
+
+import errno
+import fcntl
+import select
+import socket
+import struct
+import time
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from typing import Self, cast
+
+from can.interfaces.socketcan import SocketcanBus
+from can.typechecking import CanFilter
+
+from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus
+from gateway.config import BusConfig
+from gateway.telemetry.frame import ERROR, EXTENDED, ID_MASK, Frame
+
+SO_TIMESTAMPNS, SO_RXQ_OVFL = 35, 40
+SIOCGIFFLAGS, IFF_UP, IFF_RUNNING = 0x8913, 0x1, 0x40
+CAN_ERR_BUSOFF = 0x40
+MAX_FILTERS = 512
+RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024
+
+GATHER_S = 0.005
+"""A pause after each burst. At real frame rates a wake-up costs more than decoding does."""
+STATE_CHECK_S = 0.5
+
+CAN_FRAME = struct.Struct("=IB3x8s")
+_TIMESPEC = struct.Struct("@ll")
+_DROP_COUNT = struct.Struct("@I")
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_DROP_COUNT.size)
+
+
+def kernel_filters(can_ids: Collection[int]) -> list[CanFilter] | None:
+    """Filters that pass exactly these ids, or None for all if the kernel cannot hold that many."""
+    filters: list[CanFilter] = [
+        {"can_id": first & ID_MASK, "can_mask": ID_MASK & -size, "extended": bool(first & EXTENDED)}
+        for first, size in _aligned_blocks(set(can_ids))
+    ]
+    return filters if 0 < len(filters) <= MAX_FILTERS else None
+
+
+def _aligned_blocks(can_ids: set[int]) -> Iterator[tuple[int, int]]:
+    while can_ids:
+        first, size = min(can_ids), 1
+        while first % (2 * size) == 0 and can_ids.issuperset(range(first + size, first + 2 * size)):
+            size *= 2
+        can_ids -= set(range(first, first + size))
+        yield first, size
+
+
+def interface_state(channel: str) -> LinkState:
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+            answer = fcntl.ioctl(probe, SIOCGIFFLAGS, struct.pack("16s24x", channel.encode()))
+    except OSError:
+        return "missing"
+    (flags,) = struct.unpack_from("H", answer, 16)
+    if not flags & IFF_UP:
+        return "down"
+    return "up" if flags & IFF_RUNNING else "bus_off"  # Bus-off takes the carrier away.
+
+
+def describe(channel: str, state: LinkState) -> str:
+    return {
+        "missing": f"there is no interface {channel}; `ip link` lists those that exist",
+        "down": f"{channel} is down; bring it up with `ip link set {channel} up type can bitrate RATE`",
+        "bus_off": f"{channel} is bus-off; check bit rate, wiring and termination, and set restart-ms",
+        "up": f"{channel} is up",
+    }[state]
+
+
+class SocketCanLink:
+    def __init__(self, sock: socket.socket, channel: str, bus: SocketcanBus | None = None) -> None:
+        self.state: LinkState = "up"
+        self.kernel_drops = 0
+        self._socket = sock
+        self._channel = channel
+        self._bus = bus
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        sock.setsockopt(socket.SOL_SOCKET, SO_RXQ_OVFL, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+        self._poll = select.poll()
+        self._poll.register(sock, select.POLLIN)
+        self._last_empty = self._next_check = time.monotonic()
+        self._gather_until = 0.0
+        self._fault: LinkState | None = None
+
+    @classmethod
+    def open(cls, config: BusConfig, can_ids: Collection[int]) -> Self:
+        """Receive only `can_ids`; everything, if there are none."""
+        channel = str(config.channel)
+        if (state := interface_state(channel)) in ("missing", "down"):
+            raise LinkError(state, describe(channel, state))
+        bus = cast(SocketcanBus, open_bus(config, can_filters=kernel_filters(can_ids), fd=False))
+        return cls(bus.socket, channel, bus)
+
+    def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
+        now = time.monotonic()
+        if now >= self._next_check and not self._fault:
+            self._next_check = now + STATE_CHECK_S
+            self.state = interface_state(self._channel)
+        if now < self._gather_until:
+            time.sleep(self._gather_until - now)
+        if not self._poll.poll(0 if self._fault else timeout_s * 1000):
+            if self._fault:  # Only now, with every queued frame handed over.
+                raise LinkError(self._fault, describe(self._channel, self._fault))
+            self._last_empty = now + timeout_s
+            return [], time.monotonic()
+        before = time.monotonic()
+        frames = self._drain()
+        if not frames:
+            return frames, before
+        # Frames that queued while we were held up are old, and must not pass for fresh. The wall
+        # clock says how old; the last time that the queue was empty bounds that if the clock stepped.
+        now = time.monotonic()
+        arrived = min(now, max(now - (time.time_ns() - frames[0][0]) / 1e9, self._last_empty))
+        if len(frames) < MAX_BURST:
+            self._last_empty, self._gather_until = before, before + GATHER_S
+        return frames, arrived
+
+    def _drain(self) -> list[Frame]:
+        frames: list[Frame] = []
+        receive, unpack_frame, unpack_time = self._socket.recvmsg, CAN_FRAME.unpack, _TIMESPEC.unpack
+        try:
+            for _ in range(MAX_BURST):
+                raw, ancillary, _, _ = receive(16, _ANCILLARY_BYTES)
+                can_id, length, data = unpack_frame(raw)
+                seconds, nanoseconds = unpack_time(ancillary[0][2])
+                if len(ancillary) > 1:  # The drop count is attached only once it is not zero.
+                    (self.kernel_drops,) = _DROP_COUNT.unpack(ancillary[1][2])
+                if can_id & ERROR and can_id & CAN_ERR_BUSOFF:
+                    self.state = "bus_off"
+                frames.append((seconds * 1_000_000_000 + nanoseconds, can_id, data[:length]))
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self.state = self._fault = "missing" if error.errno == errno.ENODEV else "down"
+        return frames
+
+    def close(self) -> None:
+        with suppress(OSError):
+            if self._bus:
+                self._bus.shutdown()
+            self._socket.close()

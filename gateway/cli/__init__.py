@@ -1,0 +1,42 @@
+"""The command line. Each command imports what it needs when it runs: a Pi starts slowly."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from gateway import __version__
+from gateway.cli import decode, demo, run, simulate
+
+app = typer.Typer(
+    help="Battery management systems and chargers on a CAN bus, to MQTT and InfluxDB.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run.run, run.check, decode.decode, demo.demo, simulate.simulate):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bms-gateway {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="bms-gateway")
+    except OSError as error:  # A full disk or a closed pipe, while writing a result.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(f"error: {error}")

@@ -1,0 +1,33 @@
+"""`run` and `check`."""
+
+import typer
+
+from gateway.cli.common import FAILURE, ConfigPath, load_config, until_stopped
+
+
+def run(config: ConfigPath = None) -> None:
+    """Run the gateway until SIGTERM or Ctrl-C."""
+    should_stop = until_stopped()
+    settings = load_config(config)
+
+    from gateway import logs
+    from gateway.daemon import Daemon
+
+    logs.configure(settings.log_level)
+    if not Daemon(settings).run(should_stop):
+        raise typer.Exit(FAILURE)
+
+
+def check(config: ConfigPath = None) -> None:
+    """Validate the configuration, without touching a bus or a server."""
+    settings = load_config(config)
+    print(f"The configuration of gateway {settings.gateway_id!r} is valid.")
+    for bus in settings.bus:
+        print(f"  bus {bus.name!r}: {bus.interface} {bus.channel}")
+        for device in settings.devices_on(bus):
+            options = device.options.model_dump(exclude_defaults=True, mode="json")
+            shown = (f"{key} = {hex(v) if key.endswith(('_id', 'address')) else v}" for key, v in options.items())
+            print(f"    device {device.name!r}: {', '.join([device.protocol, *shown])}")
+    mqtt, influx = settings.mqtt, settings.influx
+    print(f"  MQTT: {f'{mqtt.url}, under {mqtt.prefix}/' if mqtt else 'off'}")
+    print(f"  InfluxDB: {f'{influx.url}, bucket {influx.bucket!r}' if influx else 'off'}")

@@ -1,0 +1,16 @@
+"""The configuration: a TOML file, overridden by the environment."""
+
+from gateway.config.loading import ConfigError, explain, load
+from gateway.config.sections import BusConfig, DeviceConfig, InfluxConfig, MqttConfig
+from gateway.config.settings import Config
+
+__all__ = [
+    "BusConfig",
+    "Config",
+    "ConfigError",
+    "DeviceConfig",
+    "InfluxConfig",
+    "MqttConfig",
+    "explain",
+    "load",
+]

@@ -1,0 +1,88 @@
+"""What all sections share. No message here may quote a value that could be a secret."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+
+from gateway.encoding import detect_encoding
+
+MAX_NAME_LENGTH = 100
+MAX_SECRET_BYTES = 16 * 1024
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    choices = sorted(known)
+    nearest = get_close_matches(word.lower(), choices, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(choices)}"
+
+
+def refuse_unknown(keys: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [f"unknown key {key!r}: {suggest(key, known)}" for key in keys if key not in known]:
+        raise ValueError("; ".join(unknown))
+
+
+def _check_name(name: str) -> str:
+    if not name.strip() or len(name) > MAX_NAME_LENGTH:
+        raise ValueError(f"give a name of 1 to {MAX_NAME_LENGTH} characters")
+    if any("\ud800" <= character <= "\udfff" for character in name):
+        raise ValueError("the name is not valid Unicode")
+    return name
+
+
+def _refuse_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+def _readable(path: Path) -> Path:
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    return path
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Quantity = Annotated[float, BeforeValidator(_refuse_boolean)]
+ReadableFile = Annotated[Path, AfterValidator(_readable)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, hide_input_in_errors=True, defer_build=True)
+
+    secrets: ClassVar[tuple[str, ...]] = ()
+    """Keys that also have a `<key>_file` form."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _prepare(cls, data: Any) -> Any:
+        return cls.prepare(dict(data)) if isinstance(data, dict) else data
+
+    @classmethod
+    def prepare(cls, data: dict[str, Any]) -> dict[str, Any]:
+        refuse_unknown(data, [*cls.model_fields, *(f"{key}_file" for key in cls.secrets)])
+        for key in cls.secrets:
+            if (path := data.pop(f"{key}_file", None)) is not None:
+                if key in data:
+                    raise ValueError(f"give {key} or {key}_file, not both")
+                data[key] = _read_secret(f"{key}_file", Path(str(path)))
+        return data
+
+
+def _read_secret(key: str, path: Path) -> str:
+    # The path stays out of the messages: people paste the secret itself there.
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_SECRET_BYTES + 1)
+        secret = raw.decode(detect_encoding(raw)).strip("\r\n")
+    except OSError as error:
+        raise ValueError(f"cannot read the file that {key} names: {error.strerror}") from None
+    except ValueError:
+        raise ValueError(f"the file that {key} names is not text") from None
+    if not secret or len(raw) > MAX_SECRET_BYTES:
+        raise ValueError(f"the file that {key} names must hold 1 to {MAX_SECRET_BYTES} bytes of text")
+    return secret

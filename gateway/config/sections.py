@@ -1,0 +1,191 @@
+"""The tables of the configuration file."""
+
+import ssl
+from typing import Any, ClassVar, Literal, Self
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from pydantic import Field, InstanceOf, SecretStr, field_validator, model_validator
+
+from gateway.config.base import Name, Quantity, ReadableFile, Section, refuse_unknown, suggest
+from gateway.protocols import PROTOCOLS
+from gateway.protocols.base import Options, Protocol
+
+
+class BusConfig(Section):
+    name: Name
+    interface: str = "socketcan"
+    channel: str | int
+    bitrate: int | None = Field(None, ge=1000, le=1_000_000)
+    options: dict[str, Any] = Field({}, repr=False)
+
+    @classmethod
+    def prepare(cls, data: dict[str, Any]) -> dict[str, Any]:
+        if "name" in data and data.get("interface", "socketcan") == "socketcan":
+            data.setdefault("channel", data["name"])
+        return super().prepare(data)
+
+    @field_validator("interface")
+    @classmethod
+    def _known_interface(cls, interface: str) -> str:
+        if interface != "socketcan":
+            from can.interfaces import VALID_INTERFACES
+
+            if interface not in VALID_INTERFACES:
+                raise ValueError(f"python-can has no interface {interface!r}: {suggest(interface, VALID_INTERFACES)}")
+        return interface
+
+    @field_validator("channel")
+    @classmethod
+    def _named_channel(cls, channel: str | int) -> str | int:
+        if channel == "":  # SocketCAN would take it to mean every interface at once.
+            raise ValueError('name the interface, such as "can0"')
+        return channel
+
+    @field_validator("options")
+    @classmethod
+    def _no_reserved_options(cls, options: dict[str, Any]) -> dict[str, Any]:
+        reserved = {"interface", "bustype", "channel", "bitrate", "can_filters", "ignore_config"}
+        if clash := sorted(options.keys() & (reserved | {"receive_own_messages", "local_loopback"})):
+            raise ValueError(f"remove {clash[0]!r}: the gateway sets it")
+        return options
+
+
+class DeviceConfig(Section):
+    name: Name
+    protocol: str
+    bus: str | None = None
+    options: InstanceOf[Options]
+    """The protocol's own keys, which the file gives beside the others."""
+
+    @classmethod
+    def prepare(cls, data: dict[str, Any]) -> dict[str, Any]:
+        own = cls.model_fields.keys() - {"options"}
+        name = data.get("protocol")
+        if name is None:
+            refuse_unknown(data, own.union(*(known.options_type.model_fields for known in PROTOCOLS.values())))
+            raise ValueError(f"add the key 'protocol': one of {', '.join(PROTOCOLS)}")
+        if not isinstance(name, str) or name not in PROTOCOLS:
+            raise ValueError(f"unknown protocol {name!r}: {suggest(str(name), PROTOCOLS)}")
+        options_type = PROTOCOLS[name].options_type
+        refuse_unknown(data, own | options_type.model_fields.keys())
+        options = options_type.model_validate({key: data.pop(key) for key in data.keys() - own})
+        return data | {"options": options}
+
+    @field_validator("name")
+    @classmethod
+    def _not_reserved(cls, name: str) -> str:
+        if name == "command":
+            raise ValueError("'command' is the command channel's topic: choose another name")
+        return name
+
+    def build(self) -> Protocol[Any]:
+        """A fresh decoder for this device."""
+        return PROTOCOLS[self.protocol](self.options)
+
+
+class ServerConfig(Section):
+    schemes: ClassVar[tuple[str, str]]
+    """Plain, then with TLS."""
+
+    url: str
+    """Never holds credentials, so it is safe to print."""
+    username: str | None = None
+    password: SecretStr | None = None
+    ca_file: ReadableFile | None = None
+    cert_file: ReadableFile | None = None
+    key_file: ReadableFile | None = None
+
+    @classmethod
+    def prepare(cls, data: dict[str, Any]) -> dict[str, Any]:
+        data = super().prepare(data)
+        if isinstance(data.get("url"), str):
+            url = cls._split(data["url"].strip())
+            for key, value in (("username", url.username), ("password", url.password)):
+                if value:
+                    data.setdefault(key, unquote(value))
+            data["url"] = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path.rstrip('/')}"
+        return data
+
+    @classmethod
+    def _split(cls, text: str) -> SplitResult:
+        try:
+            url = urlsplit(text)
+            # An "@" past the host means that a password with a "/" in it was taken for the host.
+            stray = url.query or url.fragment or "@" in url.path
+            if url.scheme in cls.schemes and url.hostname and url.port != 0 and not stray:
+                url.hostname.encode("idna")
+                return url
+        except ValueError:
+            pass
+        raise ValueError(f"url must look like {cls.schemes[0]}://host:port or {cls.schemes[1]}://host:port")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.password and not self.username:
+            raise ValueError("a password needs a username")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if self.ca_file or self.cert_file:
+            if not self.uses_tls:
+                raise ValueError(f"ca_file and cert_file need a url that starts with {self.schemes[1]}://")
+            try:
+                self.tls_context()
+            except OSError:
+                raise ValueError(
+                    "ca_file, cert_file and key_file must be PEM, the key unencrypted and that of the certificate"
+                ) from None
+        return self
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.url.startswith(f"{self.schemes[1]}:")
+
+    def tls_context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(cafile=self.ca_file)
+        if self.cert_file:
+            context.load_cert_chain(self.cert_file, self.key_file, password="")  # Never prompt.
+        return context
+
+
+class MqttConfig(ServerConfig):
+    schemes = ("mqtt", "mqtts")
+    secrets = ("password",)
+
+    url: str = "mqtt://localhost:1883"
+    version: Literal["auto", "5", "3.1.1"] = "auto"
+    prefix: Name = "bms"
+    min_interval_s: Quantity = Field(1.0, ge=0, le=86400)
+
+    @field_validator("prefix")
+    @classmethod
+    def _plain_topic(cls, prefix: str) -> str:
+        if {"+", "#"} & set(prefix) or prefix.startswith("$") or not prefix.isprintable() or "" in prefix.split("/"):
+            raise ValueError('use plain topic levels such as "bms" or "home/bms": no +, #, leading $ or empty level')
+        return prefix
+
+    @property
+    def address(self) -> tuple[str, int]:
+        url = urlsplit(self.url)
+        return url.hostname or "", url.port or (8883 if self.uses_tls else 1883)
+
+
+class InfluxConfig(ServerConfig):
+    schemes = ("http", "https")
+    secrets = ("password", "token")
+
+    url: str = "http://localhost:8086"
+    bucket: Name = "bms"
+    org: str | None = None
+    token: SecretStr | None = None
+    api: Literal["auto", "v1", "v2"] = "auto"
+    flush_interval_s: Quantity = Field(1.0, ge=0.05, le=600)
+    min_interval_s: Quantity = Field(0.0, ge=0, le=86400)
+
+    @model_validator(mode="after")
+    def _one_credential(self) -> Self:
+        if self.token and self.username:
+            raise ValueError("give a token, or a username and password, not both")
+        secret = self.token.get_secret_value() if self.token else ""
+        if not (secret.isascii() and secret.isprintable()):  # It goes into an HTTP header.
+            raise ValueError("the token must be one line of ASCII")
+        return self

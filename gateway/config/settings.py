@@ -1,0 +1,80 @@
+"""The whole configuration, and the rules that span its sections."""
+
+import os
+import socket
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from gateway.config.base import Name, Section, suggest
+from gateway.config.sections import BusConfig, DeviceConfig, InfluxConfig, MqttConfig
+from gateway.telemetry.frame import format_id
+
+ENV_PREFIX = "BMS_GATEWAY_"
+
+
+def default_state_dir() -> Path:
+    system = Path("/var/lib/bms-gateway")
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    if os.access(system if system.exists() else system.parent, os.W_OK):
+        return system
+    return Path(os.environ.get("XDG_STATE_HOME") or Path("~/.local/state").expanduser()) / "bms-gateway"
+
+
+class Config(Section, BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=ENV_PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
+
+    gateway_id: Name = Field(default_factory=socket.gethostname)
+    state_dir: Path = Field(default_factory=default_state_dir)
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    bus: list[BusConfig] = Field(min_length=1)
+    device: list[DeviceConfig] = Field(min_length=1)
+    mqtt: MqttConfig | None = None
+    influx: InfluxConfig | None = None
+
+    @classmethod
+    def settings_customise_sources(
+        cls, settings_cls: type[BaseSettings], init_settings: PydanticBaseSettingsSource, *_: Any, **__: Any
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """Only `load` reads the environment, so that a Config built in code is just what was given."""
+        return (init_settings,)
+
+    @model_validator(mode="after")
+    def _wired_correctly(self) -> Self:
+        buses = [bus.name for bus in self.bus]
+        refuse_repeats("two [[bus]] tables are named", buses)
+        refuse_repeats("two [[bus]] tables open", (f"{bus.interface} {bus.channel}" for bus in self.bus))
+        refuse_repeats("two [[device]] tables are named", (device.name for device in self.device))
+        for device in self.device:
+            if device.bus is None and len(buses) > 1:
+                raise ValueError(f"device {device.name!r} needs the key 'bus': one of {', '.join(buses)}")
+            if device.bus is not None and device.bus not in buses:
+                raise ValueError(f"device {device.name!r} is on an unknown bus: {suggest(device.bus, buses)}")
+        for bus in self.bus:
+            refuse_clashing_ids(self.devices_on(bus))
+        return self
+
+    def devices_on(self, bus: BusConfig) -> list[DeviceConfig]:
+        return [device for device in self.device if device.bus in (None, bus.name)]
+
+
+def refuse_clashing_ids(devices: Sequence[DeviceConfig]) -> None:
+    owners: dict[int, str] = {}
+    for device in devices:
+        for message in device.build().messages():
+            if not message.shared and (owner := owners.setdefault(message.can_id, device.name)) != device.name:
+                raise ValueError(
+                    f"devices {owner!r} and {device.name!r} both use id 0x{format_id(message.can_id)}: "
+                    "put them on separate buses, or give each its own address or base_id"
+                )
+
+
+def refuse_repeats(problem: str, names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{problem} {name!r}: each needs its own")

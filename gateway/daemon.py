@@ -1,0 +1,163 @@
+"""The running gateway: readers, routers and outputs, wired together."""
+
+import gc
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+
+import structlog
+
+from gateway import __version__
+from gateway.bus.reader import BusReader
+from gateway.config import BusConfig, Config, DeviceConfig
+from gateway.outputs import Health, Output
+from gateway.outputs.influx.output import InfluxOutput
+from gateway.outputs.mqtt.output import MqttOutput
+from gateway.protocols.router import Router
+from gateway.telemetry.event import AlarmChange, Change
+from gateway.telemetry.frame import Frame
+from gateway.telemetry.payloads import seconds
+from gateway.threads import Crew, join_by
+
+log = structlog.get_logger()
+
+TICK_S = 0.25
+HEALTH_INTERVAL_S = 5
+EXPIRE_INTERVAL_S = 0.05
+READERS_STOP_S, OUTPUTS_STOP_S = 2, 5
+
+
+class Bus:
+    """One bus: its reader feeds its router, which feeds the outputs."""
+
+    def __init__(self, config: BusConfig, devices: Sequence[DeviceConfig], outputs: Sequence[Output]) -> None:
+        self.name = config.name
+        self.router = Router({device.name: device.build() for device in devices})
+        self.reader = BusReader(config, self.router.can_ids, self._deliver)
+        self._outputs = outputs
+        self._next_expiry = 0.0
+
+    def _deliver(self, frames: list[Frame], arrived: float) -> None:
+        events = self.router.route(frames, arrived)
+        changes: Sequence[Change] = ()
+        if self.router.changes or arrived >= self._next_expiry:
+            self._next_expiry = arrived + EXPIRE_INTERVAL_S
+            changes = self.router.take_changes(arrived)
+        if events or changes:
+            for output in self._outputs:
+                output.publish(events, changes)
+        for change in changes:
+            _log_change(change)
+
+    def health(self, now: float) -> Health:
+        decoding: Counter[str] = Counter()
+        for protocol in self.router.protocols.values():
+            decoding.update(asdict(protocol.counters))
+        online = sum(state.is_online(now) for state in self.router.states.values())
+        return {
+            "link": self.reader.state,
+            "link_up": self.reader.state == "up",
+            "link_losses": self.reader.link_losses,
+            "kernel_drops": self.reader.kernel_drops,
+            **asdict(self.router.counters),
+            **decoding,
+            "devices_online": online,
+            "devices_offline": len(self.router.states) - online,
+        }
+
+
+def _log_change(change: Change) -> None:
+    device = change.device.name
+    if not isinstance(change, AlarmChange):
+        log.info("device online" if change.online else "device offline", device=device)
+    elif change.active:
+        log.warning("alarm raised", device=device, alarm=change.alarm, severity=change.level.label)
+    else:
+        log.info("alarm cleared", device=device, alarm=change.alarm)
+
+
+class Daemon:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.outputs: list[Output] = []
+        self.buses = [Bus(bus, config.devices_on(bus), self.outputs) for bus in config.bus]
+        self.states = [state for bus in self.buses for state in bus.router.states.values()]
+        if config.mqtt:
+            self.outputs.append(MqttOutput(config.mqtt, config.gateway_id, self.states))
+        if config.influx:
+            self.outputs.append(InfluxOutput(config.influx, config.gateway_id, self.states))
+        self._crew = Crew()
+        self._readers: list[threading.Thread] = []
+        self._started = time.monotonic()
+        self._reported: set[tuple[str, str]] = set()
+
+    def run(self, should_stop: Callable[[], bool]) -> bool:
+        """Run until told to stop. Returns False if a thread failed."""
+        self._start()
+        next_health = time.monotonic() + 1
+        try:
+            while not should_stop() and not self._crew.failed.wait(TICK_S):
+                if time.monotonic() >= next_health:
+                    next_health = time.monotonic() + HEALTH_INTERVAL_S
+                    self._publish_health()
+        finally:
+            self._stop()
+        return not self._crew.failed.is_set()
+
+    def health(self) -> Health:
+        now = time.monotonic()
+        return {
+            "time": seconds(time.time_ns()),
+            "version": __version__,
+            "uptime_s": round(now - self._started, 1),
+            "buses": {bus.name: bus.health(now) for bus in self.buses},
+            "devices": {
+                name: {
+                    "bus": bus.name,
+                    "online": bus.router.states[name].is_online(now),
+                    **asdict(protocol.counters),
+                }
+                for bus in self.buses
+                for name, protocol in bus.router.protocols.items()
+            },
+            **{output.name: output.health() for output in self.outputs},
+        }
+
+    def _start(self) -> None:
+        gc.freeze()  # What the imports built need not be searched for garbage again.
+        self._readers = [self._crew.start(f"bus-{bus.name}", bus.reader.run) for bus in self.buses]
+        for output in self.outputs:
+            output.start(self._crew)
+        log.info("started", gateway_id=self.config.gateway_id, version=__version__, devices=len(self.states))
+
+    def _publish_health(self) -> None:
+        health = self.health()
+        for output in self.outputs:
+            output.publish_health(health)
+        advice = [hint for bus in self.buses for hint in list(bus.router.hints)]
+        advice += [
+            (name, "some frames are too short or corrupt: is the protocol right? `health` counts them")
+            for name, device in health["devices"].items()
+            if device["malformed"]
+        ]
+        for device, text in advice:
+            if (device, text) not in self._reported:
+                self._reported.add((device, text))
+                log.warning("check this device", device=device, hint=text)
+
+    def _stop(self) -> None:
+        log.info("stopping")
+        deadline = time.monotonic() + READERS_STOP_S
+        for bus in self.buses:
+            bus.reader.stop()
+        for reader in self._readers:
+            join_by(reader, deadline)
+        self._publish_health()
+        deadline = time.monotonic() + OUTPUTS_STOP_S
+        for output in self.outputs:
+            output.stop(deadline)
+        for output in self.outputs:
+            output.join(deadline)
+        log.info("stopped")

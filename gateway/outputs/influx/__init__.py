@@ -1,0 +1,1 @@
+"""Telemetry to InfluxDB, or to anything that takes its line protocol."""

@@ -1,0 +1,45 @@
+"""From what the readers hand over to the text of its points. Time is an argument."""
+
+from collections.abc import Iterable, Sequence
+from math import inf
+
+from gateway.outputs.influx.lines import LineEncoder
+from gateway.outputs.influx.thinning import Thinner
+from gateway.telemetry.event import AlarmChange, Change, Device, Event
+from gateway.telemetry.state import DeviceState
+
+ALARM_REPEAT_S = 10
+
+
+class PointMaker:
+    def __init__(self, gateway_id: str, min_interval_s: float, states: Sequence[DeviceState]) -> None:
+        self.encoder = LineEncoder(gateway_id)
+        self._thinner = Thinner(min_interval_s)
+        self._states = states
+        self._alarm_written: dict[tuple[Device, str], float] = {}
+        self._last_change_ns: dict[tuple[Device, str], int] = {}
+
+    def events(self, events: Iterable[Event], now: float) -> str:
+        return self.encoder.events(self._thinner.thin(events, now))
+
+    def remainder(self) -> str:
+        """The events that thinning still holds."""
+        return self.events((), inf)
+
+    def alarms(self, changes: Iterable[Change], now: float, time_ns: int) -> str:
+        """A point for each change, and a repeat for each alarm that has been active for a while."""
+        points = []
+        for change in changes:
+            if isinstance(change, AlarmChange):
+                key, at = (change.device, change.alarm), change.time_ns
+                if 0 <= (last := self._last_change_ns.get(key, -1000)) - at < 1000:
+                    at = last + 1
+                self._alarm_written[key], self._last_change_ns[key] = now, at
+                points.append(self.encoder.alarm(*key, change.level if change.active else 0, at))
+        for state in self._states:
+            for alarm, level in state.alarms(now)[0].items():
+                key = state.device, alarm
+                if now - self._alarm_written.setdefault(key, now) >= ALARM_REPEAT_S:
+                    self._alarm_written[key] = now
+                    points.append(self.encoder.alarm(*key, level, time_ns))
+        return "".join(points)

@@ -1,0 +1,1 @@
+"""Telemetry to an MQTT broker."""

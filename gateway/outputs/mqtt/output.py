@@ -1,0 +1,207 @@
+"""The thread that publishes the topic table and keeps the connection alive."""
+
+import hashlib
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from math import inf
+
+import structlog
+
+from gateway.config import MqttConfig
+from gateway.logs import Trouble
+from gateway.outputs import Health
+from gateway.outputs.mqtt.connection import BrokerError, Connection, Letter
+from gateway.outputs.mqtt.pacing import EventPacer, StatePacer
+from gateway.outputs.mqtt.topics import Topics
+from gateway.telemetry.event import AlarmChange, Change, Event
+from gateway.telemetry.payloads import alarm_payload, event_payload, state_payload, to_json
+from gateway.telemetry.signals import Value
+from gateway.telemetry.state import DeviceState, Snapshot
+from gateway.threads import Crew, join_by
+
+log = structlog.get_logger()
+
+MAX_WAITING_LETTERS = 10_000
+MAX_IN_FLIGHT = 50
+BUSY_TICK_S, IDLE_TICK_S = 0.05, 0.5
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 5.0
+
+
+class MqttOutput:
+    name = "mqtt"
+
+    def __init__(self, config: MqttConfig, gateway_id: str, states: Sequence[DeviceState]) -> None:
+        self.topics = Topics(config.prefix, gateway_id)
+        self._config = config
+        self._events = EventPacer(config.min_interval_s)
+        self._states = {state.device: StatePacer(state, config.min_interval_s) for state in states}
+        self._telemetry_topic = cache(self.topics.telemetry)
+        self._outbox: deque[Letter] = deque()
+        self._outbox_lock = threading.Lock()
+        self._retained: dict[str, Letter] = {}
+        self._on_broker: dict[str, Letter] = {}
+        self._connection: Connection | None = None
+        self._wake_signal, self._wake_button = socket.socketpair()
+        self._wake_signal.setblocking(False)
+        self._wake_button.setblocking(False)
+        self._deadline = inf
+        self._thread: threading.Thread | None = None
+        self._trouble = Trouble("broker unavailable", url=config.url)
+        self._published = self._letters_dropped = self._connections = 0
+
+    def start(self, crew: Crew) -> None:
+        self._thread = crew.start("mqtt", self._run)
+
+    def publish(self, events: Sequence[Event], changes: Sequence[Change]) -> None:
+        self._events.offer(events)
+        for change in changes:
+            self._states[change.device].urgent = True
+            if isinstance(change, AlarmChange):
+                self.send(self.topics.alarm(change.device.name), to_json(alarm_payload(change)))
+        if changes or not self._config.min_interval_s:
+            self._wake()
+
+    def publish_health(self, health: Health) -> None:
+        self.retain(self.topics.health, to_json(health))
+
+    def send(self, topic: str, payload: str) -> None:
+        """Deliver at QoS 1 and in order, across outages. Past the bound the oldest is dropped."""
+        with self._outbox_lock:
+            self._outbox.append(Letter(topic, payload, qos=1))
+            while len(self._outbox) > MAX_WAITING_LETTERS:
+                self._outbox.popleft()
+                self._letters_dropped += 1
+        self._wake()
+
+    def retain(self, topic: str, payload: str) -> None:
+        """Keep this on the broker, and put it back after each reconnection."""
+        self._retained[topic] = Letter(topic, payload, qos=1, retain=True)
+        self._wake()
+
+    def health(self) -> dict[str, Value]:
+        connection = self._connection
+        return {
+            "connected": connection is not None,
+            "connections": self._connections,
+            "published": self._published,
+            "dropped_events": self._events.dropped,
+            "waiting_alarms": len(self._outbox),
+            "dropped_alarms": self._letters_dropped,
+        }
+
+    def stop(self, deadline: float) -> None:
+        self._deadline = deadline
+        self._wake()
+
+    def join(self, deadline: float) -> None:
+        join_by(self._thread, deadline)
+
+    def _wake(self) -> None:
+        with suppress(BlockingIOError):
+            self._wake_button.send(b"!")
+
+    def _clear_wake(self) -> None:
+        with suppress(BlockingIOError):
+            self._wake_signal.recv(65536)
+
+    def _run(self) -> None:
+        # A fixed id lets a new connection take over from a dead one, whose will then comes first.
+        client_id = "bmsgateway" + hashlib.sha256(self.topics.root.encode()).hexdigest()[:13]
+        will = Letter(self.topics.status, "offline", qos=1, retain=True)
+        retry_s = FIRST_RETRY_S
+        while self._deadline == inf:
+            started = time.monotonic()
+            try:
+                self._serve(Connection.open(self._config, client_id, will))
+            except BrokerError as error:
+                self._trouble.report(str(error))
+                retry_s = FIRST_RETRY_S if time.monotonic() - started > 30 else min(2 * retry_s, LAST_RETRY_S)
+                retry_at = time.monotonic() + retry_s
+                while self._deadline == inf and (left := retry_at - time.monotonic()) > 0:
+                    time.sleep(min(left, 0.1))
+
+    def _serve(self, connection: Connection) -> None:
+        self._connection = connection
+        self._connections += 1
+        self._trouble.clear()
+        log.info("broker connected", url=self._config.url, mqtt="5" if connection.is_v5 else "3.1.1")
+        refusals = Trouble("broker refuses messages", url=self._config.url)
+        self._on_broker.clear()
+        for pacer in self._states.values():
+            pacer.urgent = True
+        behind = True
+        try:
+            while self._deadline == inf:
+                self._clear_wake()
+                now = time.monotonic()
+                if behind:
+                    self._events.drop_stale(now)
+                behind = not self._publish_due(connection, now)
+                if connection.refused:
+                    refusals.report(f"its ACL must let this user write {self.topics.root}/#")
+                busy = any(pacer.state.is_online(now) for pacer in self._states.values())
+                connection.pump(BUSY_TICK_S if busy else IDLE_TICK_S, self._wake_signal)
+                behind = behind or time.monotonic() - now > 2 * IDLE_TICK_S
+            self._say_goodbye(connection)
+        finally:
+            self._connection = None
+            connection.abandon()
+            undelivered = [letter for _, letter in connection.unacknowledged.values() if not letter.retain]
+            with self._outbox_lock:
+                self._outbox.extendleft(reversed(undelivered))
+
+    def _publish_due(self, connection: Connection, now: float, *, flush: bool = False) -> bool:
+        """Alarms first. Returns False if the broker could not take everything."""
+        while self._outbox and len(connection.unacknowledged) < MAX_IN_FLIGHT:
+            with self._outbox_lock:
+                letter = self._outbox.popleft()
+            self._publish(connection, letter)
+        if not connection.keeps_up(now):
+            return False
+        for pacer in self._states.values():
+            if snapshot := pacer.take(now, flush=flush):
+                self._publish_state(connection, snapshot)
+        # After the devices, so that `online` never vouches for an earlier run's availability.
+        self._keep(connection, Letter(self.topics.status, "online", qos=1, retain=True))
+        for letter in list(self._retained.values()):
+            self._keep(connection, letter)
+        for event in self._events.take(now, flush=flush):
+            topic = self._telemetry_topic(event.device.name, event.reading.message)
+            self._publish(connection, Letter(topic, to_json(event_payload(event))))
+            if not connection.keeps_up(now):
+                return False
+        return True
+
+    def _publish_state(self, connection: Connection, snapshot: Snapshot) -> None:
+        name, availability = snapshot.device.name, "online" if snapshot.online else "offline"
+        self._publish(connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), retain=True))
+        self._keep(connection, Letter(self.topics.availability(name), availability, qos=1, retain=True))
+
+    def _keep(self, connection: Connection, letter: Letter) -> None:
+        """Publish a retained message unless the broker already has it."""
+        if self._on_broker.get(letter.topic) != letter:
+            self._on_broker[letter.topic] = letter
+            self._publish(connection, letter)
+
+    def _publish(self, connection: Connection, letter: Letter) -> None:
+        connection.publish(letter)
+        self._published += 1
+
+    def _say_goodbye(self, connection: Connection) -> None:
+        while not self._publish_due(connection, time.monotonic(), flush=True) or self._outbox:
+            if time.monotonic() >= self._deadline:
+                return
+            connection.pump(BUSY_TICK_S)
+        for pacer in self._states.values():
+            self._publish_state(connection, pacer.state.snapshot(inf))
+        self._publish(connection, Letter(self.topics.status, "offline", qos=1, retain=True))
+        while connection.unacknowledged:
+            if time.monotonic() >= self._deadline:
+                return  # Leave without a DISCONNECT, so that the will speaks for us.
+            connection.pump(BUSY_TICK_S)
+        connection.close()

@@ -1,0 +1,91 @@
+"""The rate limit: at most one message per topic and interval, and the newest value always follows."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from math import inf
+
+from gateway.telemetry.event import Device, Event
+from gateway.telemetry.state import DeviceState, Snapshot
+
+MAX_WAITING_EVENTS = 20_000
+MIN_STATE_INTERVAL_S = 0.1
+"""Merging a large pack for every frame would cost more than everything else together."""
+
+
+class EventPacer:
+    """Readers offer, the MQTT thread takes. Each step on a shared container is atomic."""
+
+    def __init__(self, interval_s: float) -> None:
+        self.dropped = 0
+        self._interval_s = interval_s
+        self._newest: dict[tuple[Device, str], Event] = {}
+        self._next_allowed: dict[tuple[Device, str], float] = {}
+        self._all: deque[Event] = deque(maxlen=MAX_WAITING_EVENTS)
+
+    def offer(self, events: Sequence[Event]) -> None:
+        if self._interval_s:
+            newest = self._newest
+            for event in events:
+                newest[event.device, event.reading.message] = event
+        else:
+            self.dropped += max(0, len(self._all) + len(events) - MAX_WAITING_EVENTS)
+            self._all.extend(events)
+
+    def take(self, now: float, *, flush: bool = False) -> Iterator[Event]:
+        """The events that are due. Those not yet yielded stay, so the caller may stop at any point."""
+        for _ in range(len(self._all)):
+            yield self._all.popleft()
+        for key in list(self._newest):
+            if flush or now >= self._next_allowed.get(key, -inf):
+                self._next_allowed[key] = now + self._interval_s
+                yield self._newest.pop(key)
+
+    def drop_stale(self, now: float) -> None:
+        """After an outage: what waited for the broker is no longer live."""
+        for _ in range(len(self._all)):
+            if now >= self._all[0].expires:
+                self._all.popleft()
+                self.dropped += 1
+        for key in list(self._newest):
+            event = self._newest.pop(key)
+            if now < event.expires:
+                self._newest.setdefault(key, event)
+            else:
+                self.dropped += 1
+
+
+class StatePacer:
+    """Decides when a device's merged state is published. Bad news is never held back."""
+
+    def __init__(self, state: DeviceState, interval_s: float) -> None:
+        self.state = state
+        self.urgent = True
+        self._interval_s = max(interval_s, MIN_STATE_INTERVAL_S)
+        self._next_allowed = self._recheck_at = -inf
+        self._published = Snapshot(state.device)
+        self._published_event: Event | None = None
+
+    def take(self, now: float, *, flush: bool = False) -> Snapshot | None:
+        last_event = self.state.last_event
+        has_news = last_event is not self._published_event and self.state.is_online(now)
+        due = self.urgent or (has_news and (flush or now >= self._next_allowed))
+        if not due and now < self._recheck_at:
+            return None
+        if due:
+            self.urgent = False
+        snapshot = self.state.snapshot(now)
+        self._recheck_at = snapshot.valid_until
+        if not due and not _lost_signals(self._published, snapshot):
+            return None
+        self._published, self._published_event = snapshot, last_event
+        self._next_allowed = now + self._interval_s
+        return snapshot
+
+
+def _lost_signals(before: Snapshot, after: Snapshot) -> bool:
+    return not (
+        before.values.keys() <= after.values.keys()
+        and before.cells.keys() <= after.cells.keys()
+        and before.temperatures.keys() <= after.temperatures.keys()
+        and before.alarms.keys() <= after.alarms.keys()
+    )

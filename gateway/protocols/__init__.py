@@ -1,0 +1,14 @@
+"""One module per protocol. Pure: time is an argument."""
+
+from typing import Any
+
+from gateway.protocols.base import Protocol
+from gateway.protocols.bb51100a import Bb51100a
+from gateway.protocols.chargers import TcCharger, XdyCharger
+from gateway.protocols.greenway import Greenway
+from gateway.protocols.tritium import Tritium
+from gateway.protocols.xdy import Xdy
+
+PROTOCOLS: dict[str, type[Protocol[Any]]] = {
+    protocol.name: protocol for protocol in (Xdy, XdyCharger, Bb51100a, TcCharger, Tritium, Greenway)
+}

@@ -1,0 +1,53 @@
+"""Greenway BMS (Sur-Ron, Talaria and others), protocol version 1.5.
+
+The BMS only answers. We listen to its replies to any host.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+from pydantic import Field
+
+from gateway.protocols.base import Message, Options, Protocol
+from gateway.protocols.greenway.packets import Reassembler
+from gateway.protocols.greenway.registers import REGISTERS
+from gateway.telemetry.event import Reading
+from gateway.telemetry.state import Lifetime
+
+REPLY_IDS = {
+    "controller": 0x540,
+    "broadcast": 0x541,
+    "display": 0x542,
+    "dongle": 0x544,
+    "bluetooth": 0x546,
+    "charger": 0x54A,
+}
+
+
+class GreenwayOptions(Options):
+    max_age_s: float = Field(5.0, ge=1, le=3600)
+
+
+class Greenway(Protocol[GreenwayOptions]):
+    name = "greenway"
+    options_type = GreenwayOptions
+
+    def messages(self) -> Iterator[Message]:
+        lifetime = Lifetime(self.options.max_age_s)
+        for host, can_id in REPLY_IDS.items():
+            # Replies to different hosts interleave, so each id has its own buffer.
+            decode = partial(self._decode, Reassembler(self.counters))
+            yield Message(f"reply_to_{host}", can_id, 0, lifetime, decode, stateful=True)
+
+    def _decode(self, reassembler: Reassembler, data: bytes, now: float) -> Reading | None:
+        reply = reassembler.feed(data, now)
+        if reply is None:
+            return None
+        register = REGISTERS.get(reply.register)
+        if register is None or not reply.is_read or not reply.payload:
+            self.counters.ignored += 1
+            return None
+        reading = register.read(reply.payload)
+        if reading is None:
+            self.counters.malformed += 1
+        return reading

@@ -1,0 +1,160 @@
+"""A message as a table of fields, in the shape that vendors print it.
+
+Bytes and bits count from 0. A `Layout` turns its table into shifts and masks once; reading a
+frame is then integer arithmetic on the payload taken as one number.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from fractions import Fraction
+from math import ceil, floor, lcm
+from typing import Literal, TypeAlias
+
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import SIGNALS, Value
+
+ByteOrder: TypeAlias = Literal["little", "big"]
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    byte: int
+    _: KW_ONLY
+    bit: int = 0
+    bits: int = 1
+
+    @property
+    def end(self) -> int:
+        """The payload length that holds this field."""
+        return self.byte + ceil((self.bit + self.bits) / 8)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Number(Field):
+    """raw × scale + offset, as the type that the catalogue gives the signal."""
+
+    bits: int = 8
+    signed: bool = False
+    scale: float = 1
+    offset: float = 0
+    limits: tuple[float, float] | None = None
+    absent: tuple[int, ...] = ()
+    """Raw patterns, unsigned, that mean "not fitted" or "no data"."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell(Number):
+    """A cell's voltage; the name is its number."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Temperature(Number):
+    """A sensor's temperature. Sensors on the cells are named by number, all others by a word."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice(Field):
+    """A code with a meaning for each defined value; any other is invalid."""
+
+    meanings: Mapping[int, Value]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alarm(Field):
+    levels: Mapping[int, Level]
+    """The level for each raw value that means active."""
+    source: str = ""
+    """Defaults to the message. Name one where several messages carry the same bits."""
+
+
+def flag(name: str, byte: int, bit: int, *, when: int = 1) -> Choice:
+    return Choice(name, byte, bit=bit, meanings={when: True, 1 - when: False})
+
+
+def alarm(name: str, byte: int, bit: int, level: Level, *, when: int = 1, source: str = "") -> Alarm:
+    return Alarm(name, byte, bit=bit, levels={when: level}, source=source)
+
+
+def text(data: bytes) -> str:
+    """ASCII off the bus, without its padding. Erased memory reads as 0xFF."""
+    return data.strip(b"\x00\xff ").decode("ascii", "replace")
+
+
+def add_derived(values: dict[str, Value]) -> None:
+    """Add power and cell spread, where their inputs are present."""
+    if "voltage_v" in values and "current_a" in values:
+        values["power_w"] = round(float(values["voltage_v"]) * float(values["current_a"]), 3) + 0.0
+    if "cell_min_v" in values and "cell_max_v" in values:
+        # The extremes are sampled apart, so a real pack can report its minimum above its maximum.
+        values["cell_delta_v"] = max(0.0, round(float(values["cell_max_v"]) - float(values["cell_min_v"]), 4))
+
+
+class Layout:
+    def __init__(self, *fields: Field, order: ByteOrder = "little") -> None:
+        self.fields = fields
+        self.length = max((field.end for field in fields), default=0)
+        self._order = order
+        self._numbers = [(*self._place(f), *_scaling(f)) for f in fields if isinstance(f, Number)]
+        self._choices = [(*self._place(f), f.meanings) for f in fields if isinstance(f, Choice)]
+        self._alarms = [(*self._place(f), f.levels, f.source) for f in fields if isinstance(f, Alarm)]
+
+    def _place(self, field: Field) -> tuple[str, int, int]:
+        first_byte = field.byte if self._order == "little" else self.length - field.end
+        return field.name, first_byte * 8 + field.bit, (1 << field.bits) - 1
+
+    def cut_to(self, length: int) -> "Layout":
+        """The fields that a shorter payload holds."""
+        return Layout(*(field for field in self.fields if field.end <= length), order=self._order)
+
+    def decoder(self, message: str) -> Callable[[bytes, float], Reading]:
+        return lambda data, _now: self.read(message, data)
+
+    def read(self, message: str, data: bytes) -> Reading:
+        """Decode a payload of at least `length` bytes."""
+        word = int.from_bytes(data[: self.length], self._order)
+        values: dict[str, Value] = {}
+        reading = Reading(message, values, {}, {}, {})
+        for name, shift, mask, part, absent, sign, low, high, times, plus, per in self._numbers:
+            raw = word >> shift & mask
+            if raw in absent:
+                reading.absent += 1
+                continue
+            if raw & sign:
+                raw -= sign << 1
+            if not low <= raw <= high:
+                reading.invalid += (name,)
+            elif part is float:
+                values[name] = (raw * times + plus) / per
+            elif part is Cell:
+                reading.cells[int(name)] = (raw * times + plus) / per
+            elif part is Temperature:
+                reading.temperatures[name] = (raw * times + plus) / per
+            else:
+                values[name] = part(raw * times + plus)
+        for name, shift, mask, meanings in self._choices:
+            meaning = meanings.get(word >> shift & mask)
+            if meaning is None:
+                reading.invalid += (name,)
+            else:
+                values[name] = meaning
+        for name, shift, mask, levels, source in self._alarms:
+            report = reading.reports.setdefault(source or message, {})
+            if level := levels.get(word >> shift & mask):
+                report[name] = max(level, report.get(name, level))
+        add_derived(values)
+        return reading
+
+
+def _scaling(field: Number) -> tuple[type, tuple[int, ...], int, int, int, int, int, int]:
+    """Scale and limits as integers. One division at the end gives 56.7, never 56.700000000000045."""
+    part = type(field) if isinstance(field, Cell | Temperature) else SIGNALS[field.name].type
+    scale, offset = Fraction(str(field.scale)), Fraction(str(field.offset))
+    per = lcm(scale.denominator, offset.denominator)
+    low, high = -(1 << field.bits), 1 << field.bits
+    if field.limits:
+        ends = sorted((Fraction(str(limit)) - offset) / scale for limit in field.limits)
+        low, high = ceil(ends[0]), floor(ends[1])
+    sign = 1 << field.bits - 1 if field.signed else 0
+    return part, field.absent, sign, low, high, int(scale * per), int(offset * per), per

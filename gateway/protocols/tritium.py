@@ -1,0 +1,264 @@
+"""Tritium (Prohelion) BMU, vehicle protocol of 2013."""
+
+import struct
+from collections.abc import Iterator
+from functools import partial
+from math import inf, isfinite
+
+from pydantic import Field
+
+from gateway.protocols.base import Integer, Message, Options, Protocol, every
+from gateway.protocols.layout import Choice, Layout, Number, alarm, flag
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import MAX_CMUS
+
+CELLS_PER_CMU = 8
+NO_CELL, EXTRA_CELL = -32768, -32767
+PLAUSIBLE_C = (-100, 250)  # The document sets no range.
+
+GENERATIONS = {b"\x00\x10\x00\x00": "v5"} | dict.fromkeys((b"T067", b"TO67", b"760T", b"76OT"), "v4")
+
+CHARGER_CONTROL = Layout(
+    Number("charge_cell_error_v", 0, bits=16, signed=True, scale=0.001),
+    Number("temperature_margin_c", 2, bits=16, signed=True, scale=0.1),
+    Number("discharge_cell_error_v", 4, bits=16, signed=True, scale=0.001),
+    Number("design_ah", 6, bits=16),
+)
+
+PRECHARGE_STATES = dict(enumerate(("error", "idle", "measure", "precharge", "run", "enable_pack", "state_6")))
+PRECHARGE = Layout(
+    # Healthy packs set the "error" bits while running, so these are values and not alarms.
+    flag("contactor1_driver_error", 0, 0),
+    flag("contactor2_driver_error", 0, 1),
+    flag("contactor1_driver_on", 0, 2),
+    flag("contactor2_driver_on", 0, 3),
+    flag("contactor_supply_ok", 0, 4),
+    flag("contactor3_driver_error", 0, 5),
+    flag("contactor3_driver_on", 0, 6),
+    Choice("precharge_state", 1, bits=8, meanings=PRECHARGE_STATES),
+    Choice("contactor_closed", 1, bits=8, meanings={n: name == "run" for n, name in PRECHARGE_STATES.items()}),
+    Number("contactor_supply_v", 2, bits=16, scale=0.001, absent=(0,)),  # A v5 BMU sends zero.
+    flag("precharge_timer_elapsed", 6, 0),
+    Number("precharge_timer_s", 7, scale=0.01),
+)
+
+CELL_EXTREMES = Layout(
+    Number("cell_min_v", 0, bits=16, scale=0.001, limits=(0, 32.767)),
+    Number("cell_max_v", 2, bits=16, scale=0.001, limits=(0, 32.767)),
+)
+
+# The document says unsigned; real packs send negative temperatures.
+TEMPERATURE_EXTREMES = Layout(
+    Number("temperature_min_c", 0, bits=16, signed=True, scale=0.1, limits=PLAUSIBLE_C),
+    Number("temperature_max_c", 2, bits=16, signed=True, scale=0.1, limits=PLAUSIBLE_C),
+    Number("temperature_min_number", 4, limits=(1, MAX_CMUS)),
+    Number("temperature_max_number", 6, limits=(1, MAX_CMUS)),
+)
+
+PACK_VI = Layout(
+    Number("voltage_v", 0, bits=32, scale=0.001),
+    Number("current_a", 4, bits=32, signed=True, scale=0.001),
+)
+
+FLAGS = (
+    ("cell_overvoltage", Level.CRITICAL),
+    ("cell_undervoltage", Level.CRITICAL),
+    ("overtemperature", Level.CRITICAL),
+    ("cell_untrusted", Level.WARNING),
+    ("cmu_lost", Level.CRITICAL),
+    ("communication_timeout", Level.WARNING),
+    ("setup_mode", Level.INFO),
+    ("cmu_power_fault", Level.CRITICAL),  # Set is normal; clear is the fault.
+    ("insulation_low", Level.CRITICAL),
+    ("soc_invalid", Level.INFO),
+    ("supply_low", Level.WARNING),
+    ("contactor_stuck", Level.CRITICAL),
+    ("extra_cell", Level.WARNING),
+)
+
+
+def _flags(byte: int, count: int) -> Layout:
+    return Layout(
+        *(
+            alarm(name, byte, bit, level, when=int(name != "cmu_power_fault"))
+            for bit, (name, level) in enumerate(FLAGS[:count])
+        )
+    )
+
+
+PACK_STATUS = Layout(
+    Number("balance_start_v", 0, bits=16, scale=0.001),
+    Number("balance_stop_v", 2, bits=16, scale=0.001),
+    Number("cmu_count", 5, limits=(0, MAX_CMUS)),
+    Number("firmware", 6, bits=16),
+)
+LEGACY_FLAGS = _flags(4, 8)
+EXTENDED_STATUS = Layout(*_flags(0, len(FLAGS)).fields, Number("hardware_version", 4), Number("model_id", 5))
+
+FANS = Layout(
+    Number("fan0_rpm", 0, bits=16),
+    Number("fan1_rpm", 2, bits=16),
+    Number("fan_supply_a", 4, bits=16, scale=0.001),
+    Number("cmu_supply_a", 6, bits=16, scale=0.001),
+)
+
+DRIVER_CONTROLS = Layout(flag("key_on", 0, 5), flag("key_start", 0, 6))
+
+_TWO_FLOATS = struct.Struct("<ff").unpack_from
+_CMU_STATUS = struct.Struct("<Ihh").unpack_from
+_FOUR_CELLS = struct.Struct("<4h").unpack_from
+
+
+class TritiumOptions(Options):
+    base_id: Integer = Field(0x600, ge=0, le=0x7FF - 0xFD)
+    evdc_base_id: Integer = Field(0x500, ge=0, le=0x7FF - 5)
+    soc_is_percent: bool = False
+
+
+class Tritium(Protocol[TritiumOptions]):
+    name = "tritium"
+    bitrate = None
+    options_type = TritiumOptions
+
+    def __init__(self, options: TritiumOptions) -> None:
+        super().__init__(options)
+        self._cmu_count = MAX_CMUS
+        self._soc_valid = True
+        self._extended_until = -inf
+
+    def messages(self) -> Iterator[Message]:
+        base, slow, fast = self.options.base_id, every(1), every(0.1)
+        controls_id = self.options.evdc_base_id + 5
+        yield Message("heartbeat", base, 8, slow, _heartbeat)
+        for cmu in range(1, MAX_CMUS + 1):
+            for part, name in enumerate(_cmu_messages(cmu)):
+                if (can_id := base + 3 * cmu - 2 + part) != controls_id:
+                    decode = partial(self._cmu, name, cmu, part)
+                    yield Message(name, can_id, 8, slow, decode, stateful=True, shared=True)
+        yield Message("soc", base + 0xF4, 8, slow, self._soc, stateful=True)
+        yield Message("balance_soc", base + 0xF5, 8, slow, self._balance_soc)
+        yield Message.from_layout("charger_control", base + 0xF6, fast, CHARGER_CONTROL)
+        yield Message.from_layout("precharge", base + 0xF7, slow, PRECHARGE)
+        yield Message("cell_extremes", base + 0xF8, 8, fast, _cell_extremes)
+        yield Message("temperature_extremes", base + 0xF9, 7, slow, _temperature_extremes)
+        yield Message.from_layout("pack_vi", base + 0xFA, fast, PACK_VI)
+        yield Message("pack_status", base + 0xFB, 8, slow, self._pack_status, stateful=True)
+        yield Message.from_layout("fans", base + 0xFC, slow, FANS)
+        yield Message("extended_status", base + 0xFD, 6, slow, self._extended_status, stateful=True)
+        controls = every(0.1, foreign=True)
+        yield Message.from_layout("driver_controls", controls_id, controls, DRIVER_CONTROLS, shared=True)
+
+    def _cmu(self, message: str, cmu: int, part: int, data: bytes, _now: float) -> Reading | None:
+        if cmu > self._cmu_count:  # The range is wide, and other devices live in it.
+            self.counters.ignored += 1
+            return None
+        if part == 0:
+            return _cmu_status(message, cmu, data)
+        return _cmu_cells(message, (cmu - 1) * CELLS_PER_CMU + 4 * part - 3, data)
+
+    def _soc(self, data: bytes, _now: float) -> Reading:
+        reading = self._charge("soc", "consumed_ah", "soc_pct", data)
+        if not self._soc_valid and reading.values.pop("soc_pct", None) is not None:
+            reading.invalid += ("soc_pct",)  # A real pack sent a false 0 % meanwhile.
+        return reading
+
+    def _balance_soc(self, data: bytes, _now: float) -> Reading:
+        return self._charge("balance_soc", "balance_ah", "balance_pct", data)
+
+    def _charge(self, message: str, amount_name: str, share_name: str, data: bytes) -> Reading:
+        amp_hours, share = _TWO_FLOATS(data)
+        reading = Reading(message)
+        if isfinite(amp_hours):
+            reading.values[amount_name] = round(amp_hours, 4) + 0.0
+        else:
+            reading.invalid += (amount_name,)
+        # The document says per cent; real packs send a fraction.
+        percent = round(share if self.options.soc_is_percent else share * 100, 2) + 0.0
+        if 0 <= percent <= 100:
+            reading.values[share_name] = percent
+        else:
+            reading.invalid += (share_name,)
+            if 1.5 < share <= 100:
+                reading.hint = "this BMU seems to send SOC in per cent: set soc_is_percent = true"
+        return reading
+
+    def _pack_status(self, data: bytes, now: float) -> Reading:
+        reading = PACK_STATUS.read("pack_status", data)
+        if now >= self._extended_until:
+            reading.reports = LEGACY_FLAGS.read("pack_status", data).reports
+        count = int(reading.values.get("cmu_count", self._cmu_count))
+        if count:  # Take back what a stranger's frames raised before we knew where the CMUs end.
+            for cmu in range(count + 1, self._cmu_count + 1):
+                reading.reports |= {name: {} for name in _cmu_messages(cmu)}
+        self._cmu_count = count
+        return reading
+
+    def _extended_status(self, data: bytes, now: float) -> Reading:
+        reading = EXTENDED_STATUS.read("extended_status", data)
+        reading.reports["pack_status"] = {}  # These flags supersede the older ones.
+        self._extended_until = now + every(1).max_age_s
+        self._soc_valid = "soc_invalid" not in reading.alarms
+        if not self._soc_valid:
+            reading.invalid += ("soc_pct",)
+        return reading
+
+
+def _cmu_messages(cmu: int) -> tuple[str, str, str]:
+    first = (cmu - 1) * CELLS_PER_CMU + 1
+    return f"cmu{cmu}_status", f"cells_{first}_{first + 3}", f"cells_{first + 4}_{first + 7}"
+
+
+def _heartbeat(data: bytes, _now: float) -> Reading:
+    reading = Reading("heartbeat", {"serial": str(int.from_bytes(data[4:8], "little"))})
+    if generation := GENERATIONS.get(data[:4]):
+        reading.values["bmu_generation"] = generation
+    else:
+        reading.invalid = ("bmu_generation",)
+    return reading
+
+
+def _cmu_status(message: str, cmu: int, data: bytes) -> Reading:
+    serial, board, cell = _CMU_STATUS(data)
+    reading = Reading(message, {f"cmu{cmu}_serial": str(serial)})
+    for sensor, tenths in ((str(cmu), cell), (f"cmu{cmu}_pcb", board)):
+        if PLAUSIBLE_C[0] <= tenths / 10 <= PLAUSIBLE_C[1]:
+            reading.temperatures[sensor] = tenths / 10
+        else:
+            reading.invalid += (sensor,)
+    return reading
+
+
+def _cmu_cells(message: str, first: int, data: bytes) -> Reading:
+    alarms: dict[str, Level] = {}
+    reading = Reading(message, {}, {}, {}, {message: alarms})
+    for number, millivolts in enumerate(_FOUR_CELLS(data), first):
+        if millivolts >= 0:
+            reading.cells[number] = millivolts / 1000
+        elif millivolts == NO_CELL:
+            reading.absent += 1
+        elif millivolts == EXTRA_CELL:
+            reading.absent += 1
+            alarms["extra_cell"] = Level.WARNING
+        else:
+            reading.cells[number] = -millivolts / 1000
+            alarms["cell_untrusted"] = Level.WARNING
+    return reading
+
+
+def _cell_extremes(data: bytes, _now: float) -> Reading:
+    if not any(data):
+        return Reading("cell_extremes", absent=4)
+    reading = CELL_EXTREMES.read("cell_extremes", data)
+    for name, cmu, cell in (("cell_min_number", data[4], data[5]), ("cell_max_number", data[6], data[7])):
+        if 1 <= cmu <= MAX_CMUS and cell < CELLS_PER_CMU:  # CMUs count from 1, their cells from 0.
+            reading.values[name] = (cmu - 1) * CELLS_PER_CMU + cell + 1
+        else:
+            reading.invalid += (name,)
+    return reading
+
+
+def _temperature_extremes(data: bytes, _now: float) -> Reading:
+    if not any(data):  # There is no CMU 0, so this is "no data" and not 0 °C.
+        return Reading("temperature_extremes", absent=4)
+    return TEMPERATURE_EXTREMES.read("temperature_extremes", data)

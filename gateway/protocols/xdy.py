@@ -1,0 +1,96 @@
+"""XDY BMS, protocol version 2.3."""
+
+from collections.abc import Iterator
+
+from pydantic import Field
+
+from gateway.protocols.base import Message, Options, Protocol, every
+from gateway.protocols.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.frame import EXTENDED
+
+STATUS_ID = EXTENDED | 0x18C0EFF4
+EXTREMES_ID = EXTENDED | 0x18C0EEF4
+RELAY_ID = EXTENDED | 0x18C0F4EF
+# These differ in their priority bits alone: they all have the same J1939 PGN.
+CELL_IDS = tuple(EXTENDED | can_id for can_id in (0x10C000F4, 0x14C000F4, 0x18C000F4, 0x1CC000F4))
+TEMPERATURE_IDS = (EXTENDED | 0x04C000F4, EXTENDED | 0x08C000F4)
+
+OPEN_RELAY = 0xA5
+MAX_SENSORS = 12
+
+STATUS = Layout(
+    Number("voltage_v", 0, bits=16, limits=(0, 200)),
+    Number("current_a", 2, bits=16, scale=0.1, offset=-350, limits=(-350, 500)),
+    flag("plug_connected", 4, 0),
+    flag("key_on", 4, 1),
+    flag("contactor_closed", 4, 2),
+    flag("km_closed", 4, 3),
+    flag("charger_connected", 4, 4),
+    flag("balance_complete", 4, 5),
+    flag("discharge_enabled", 4, 6, when=0),
+    Number("soc_pct", 5, limits=(0, 100)),
+    Choice("pack_state", 6, bits=2, meanings={0: "static", 1: "discharging", 3: "charging"}),
+    alarm("insulation_low", 6, 2, Level.WARNING),
+    alarm("undertemperature", 6, 3, Level.WARNING),
+    alarm("overtemperature", 6, 4, Level.WARNING),
+    alarm("soc_low", 6, 5, Level.WARNING),
+    alarm("discharge_overcurrent", 6, 6, Level.WARNING),
+    alarm("hardware_fault", 6, 7, Level.WARNING),
+    alarm("cell_undervoltage", 7, 0, Level.WARNING),
+    alarm("cell_imbalance", 7, 1, Level.WARNING),
+    alarm("cell_overvoltage", 7, 2, Level.WARNING),
+    alarm("cell_overvoltage", 7, 4, Level.CRITICAL),
+    alarm("overtemperature", 7, 5, Level.CRITICAL),
+    alarm("cell_undervoltage", 7, 6, Level.CRITICAL),
+    alarm("insulation_low", 7, 7, Level.CRITICAL),
+)
+
+# The document stops cell numbers at 24, yet defines frames for 28 cells.
+EXTREMES = Layout(
+    Number("cell_max_v", 0, bits=16, scale=0.001, limits=(0, 4.5)),
+    Number("cell_max_number", 2, limits=(0, 28)),
+    Number("cell_min_v", 3, bits=16, scale=0.001, limits=(0, 4.5)),
+    Number("cell_min_number", 5, limits=(0, 28)),
+    Number("temperature_max_c", 6, offset=-40, limits=(-40, 210)),
+    Number("temperature_max_number", 7, limits=(0, 24)),
+)
+
+RELAY = Layout(Choice("relay_open_requested", 0, bits=8, meanings={code: code == OPEN_RELAY for code in range(256)}))
+
+FAULT_CODE = (
+    Number("fault_code", 7),
+    Alarm("hardware_fault", 7, bits=8, levels=dict.fromkeys(range(1, 256), Level.CRITICAL)),
+)
+
+
+def _cells(first: int) -> Layout:
+    """Seven cells of nine bits each, packed without regard to bytes."""
+    return Layout(
+        *(Cell(str(first + k), 0, bit=9 * k, bits=9, scale=0.01, limits=(0, 5), absent=(0,)) for k in range(7))
+    )
+
+
+class XdyOptions(Options):
+    temperature_sensors: int | None = Field(None, ge=1, le=MAX_SENSORS)
+    """How many are fitted. Nothing on the bus marks the others."""
+
+
+class Xdy(Protocol[XdyOptions]):
+    name = "xdy"
+    options_type = XdyOptions
+
+    def messages(self) -> Iterator[Message]:
+        yield Message.from_layout("status", STATUS_ID, every(0.1), STATUS)
+        yield Message.from_layout("extremes", EXTREMES_ID, every(0.1), EXTREMES)
+        yield Message.from_layout("relay_command", RELAY_ID, every(0.1, foreign=True), RELAY)
+        for index, can_id in enumerate(CELL_IDS):
+            first = 7 * index + 1
+            yield Message.from_layout(f"cells_{first}_{first + 6}", can_id, every(0.1), _cells(first))
+        sensors = [
+            Temperature(str(index + 1), index % 8, offset=-40, limits=(-40, 210))
+            for index in range(self.options.temperature_sensors or MAX_SENSORS)
+        ]
+        low, high = Layout(*sensors[:8]), Layout(*sensors[8:], *FAULT_CODE)
+        yield Message.from_layout("temperatures_1_8", TEMPERATURE_IDS[0], every(1), low)
+        yield Message.from_layout("temperatures_9_12", TEMPERATURE_IDS[1], every(1), high)

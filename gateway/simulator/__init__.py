@@ -1,0 +1,1 @@
+"""Simulated packs and chargers that speak each protocol at its real periods."""

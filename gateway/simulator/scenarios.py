@@ -1,0 +1,52 @@
+"""What happens to the simulated packs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import sin
+
+from gateway.simulator.physics import Pack
+
+
+def _traffic(seconds: float) -> float:
+    """Every 40 s: pull away, cruise, brake with regeneration, and wait at the lights."""
+    phase = seconds % 40
+    if phase < 8:
+        return -(10 + 10 * phase)
+    if phase < 28:
+        return -(35 + 8 * sin(phase))
+    return 4 * (34 - phase) if phase < 34 else -0.8
+
+
+def _weaken_a_cell(pack: Pack) -> None:
+    cell = pack.cells[min(6, len(pack.cells) - 1)]
+    cell.capacity_ah *= 0.6
+    cell.resistance_ohm *= 3.5
+    cell.soc -= 0.3
+
+
+def _fail_the_cooling(pack: Pack) -> None:
+    pack.temperature_c, pack.outside_heat_k_per_s = 54, 1.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    description: str
+    soc: float = 0.8
+    load_a: Callable[[float], float] | None = None
+    """The vehicle's current at each time. With none, the key is off."""
+    charges: bool = False
+    """A simulated controller commands the charger."""
+    prepare: Callable[[Pack], None] = lambda pack: None
+    silent: Callable[[float], bool] = lambda seconds: False
+    hosts: bool = True
+    """Simulated controllers are on the bus, asking those packs that only speak when asked."""
+
+
+SCENARIOS = {
+    "drive": Scenario("town traffic with regenerative braking", load_a=_traffic),
+    "charge": Scenario("constant current, then constant voltage", soc=0.85, charges=True),
+    "weak-cell": Scenario("cell 7 sags under load", soc=0.5, load_a=_traffic, prepare=_weaken_a_cell),
+    "over-temperature": Scenario("the pack overheats within 15 s", load_a=_traffic, prepare=_fail_the_cooling),
+    "dropout": Scenario("the packs go silent for 8 s in every 15", load_a=_traffic, silent=lambda t: t % 15 >= 7),
+    "idle": Scenario("parked, with nobody commanding or polling", soc=0.6, hosts=False),
+}

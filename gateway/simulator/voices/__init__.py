@@ -1,0 +1,17 @@
+"""One voice per protocol."""
+
+from gateway.simulator.voices.base import Voice
+from gateway.simulator.voices.bb51100a import Bb51100aVoice
+from gateway.simulator.voices.chargers import TcChargerVoice, XdyChargerVoice
+from gateway.simulator.voices.greenway import GreenwayVoice
+from gateway.simulator.voices.tritium import TritiumVoice
+from gateway.simulator.voices.xdy import XdyVoice
+
+VOICES: dict[str, type[Voice]] = {
+    "xdy": XdyVoice,
+    "xdy-charger": XdyChargerVoice,
+    "bb51100a": Bb51100aVoice,
+    "tc-charger": TcChargerVoice,
+    "tritium": TritiumVoice,
+    "greenway": GreenwayVoice,
+}

@@ -1,0 +1,47 @@
+"""How a simulated device speaks.
+
+Voices pack their frames by hand rather than by inverting the decoders' tables, so that a mistake
+in a table does not cancel itself out.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, TypeAlias
+
+from gateway.simulator.physics import Pack
+from gateway.simulator.scenarios import Scenario
+
+Frames: TypeAlias = Iterable[tuple[int, bytes]]
+Schedule: TypeAlias = dict[int, Callable[[], Frames]]
+"""What is sent, by period in milliseconds."""
+
+
+class Voice(ABC):
+    max_cells: ClassVar[int] = 250
+
+    def __init__(self, options: Any, pack: Pack, scenario: Scenario) -> None:
+        self.options = options
+        self.pack = pack
+        self.scenario = scenario
+
+    @abstractmethod
+    def schedule(self) -> Schedule: ...
+
+    def hear(self, can_id: int, data: bytes) -> Frames:
+        """React to another node's frame; return any answer."""
+        return ()
+
+
+def extremes(readings: Sequence[float]) -> tuple[float, int, float, int]:
+    """The lowest, its index, the highest, its index."""
+    low, high = min(readings), max(readings)
+    return low, readings.index(low), high, readings.index(high)
+
+
+def bits(*flags: object) -> int:
+    """Bit 0 first."""
+    return sum(1 << bit for bit, flag in enumerate(flags) if flag)
+
+
+def milli(value: float) -> int:
+    return round(value * 1000)

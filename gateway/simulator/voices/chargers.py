@@ -1,0 +1,59 @@
+"""TC and XDY chargers, and the controller that commands them in the charge scenario."""
+
+import struct
+from typing import Any, ClassVar
+
+from gateway.simulator.physics import Charger, Pack
+from gateway.simulator.scenarios import Scenario
+from gateway.simulator.voices.base import Frames, Schedule, Voice
+from gateway.telemetry.frame import EXTENDED
+
+
+class ChargerVoice(Voice):
+    max_cells = 632
+    order: ClassVar[str]
+
+    def __init__(self, options: Any, pack: Pack, scenario: Scenario) -> None:
+        super().__init__(options, pack, scenario)
+        self.charger = Charger(pack)
+        address = getattr(options, "address", 0xE5)
+        self._command_id = EXTENDED | 0x180600F4 | address << 8
+        self._status_id = EXTENDED | 0x18FF5000 | address
+
+    def schedule(self) -> Schedule:
+        return {1000: self._each_second}
+
+    def hear(self, can_id: int, data: bytes) -> Frames:
+        if can_id == self._command_id and len(data) >= 5:
+            volts, amperes, control = struct.unpack_from(f"{self.order}HHB", data)
+            self.charger.command(volts / 10, amperes / 10, run=control == 0)
+        return ()
+
+    def _each_second(self) -> Frames:
+        if self.scenario.charges:
+            stop = "cell_overvoltage" in self.pack.alarms()
+            command = struct.pack(f"{self.order}HHB3x", 35 * len(self.pack.cells), 200, stop)
+            self.hear(self._command_id, command)
+            yield self._command_id, command
+        output = struct.pack(f"{self.order}HH", round(self.charger.voltage_v * 10), round(self.charger.current_a * 10))
+        yield self._status_id, output + self._flags(self.charger.timed_out)
+
+    def _flags(self, timed_out: bool) -> bytes:
+        return bytes((0x10 * timed_out, 0, 0, 0))
+
+
+class TcChargerVoice(ChargerVoice):
+    order = ">"
+
+    def _flags(self, timed_out: bool) -> bytes:
+        if self.options.status_layout == "classic":
+            return super()._flags(timed_out)
+        working = self.charger.current_a > 0
+        return bytes((0, timed_out | (1 if working else 2) << 1 | 0x08 | 0x10 * working, 0, 40 + 30))
+
+
+class XdyChargerVoice(ChargerVoice):
+    order = "<"
+
+    def _flags(self, timed_out: bool) -> bytes:
+        return bytes((0x20 | 0x10 * timed_out, 0, 0, 0))

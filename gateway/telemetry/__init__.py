@@ -1,0 +1,1 @@
+"""What the gateway knows: frames, events, the catalogues and device state. Pure."""

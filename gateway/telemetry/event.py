@@ -1,0 +1,84 @@
+"""What a decoded message says, and the notices that follow from it.
+
+Two clocks appear throughout. `time_ns` is wall-clock time and only labels data. `received`,
+`expires` and every `now` are monotonic seconds and decide everything.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.signals import Value
+
+Kind: TypeAlias = Literal["battery", "charger"]
+Alarms: TypeAlias = Mapping[str, Level]
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    name: str
+    protocol: str
+    kind: Kind
+
+
+@dataclass(slots=True)
+class Reading:
+    """The content of one message. Repeats of a payload share one, so it is never changed once routed."""
+
+    message: str
+    values: dict[str, Value] = field(default_factory=dict)
+    cells: dict[int, float] = field(default_factory=dict)
+    temperatures: dict[str, float] = field(default_factory=dict)
+    reports: dict[str, dict[str, Level]] = field(default_factory=dict)
+    """Active alarms by source. A source speaks for itself only: an empty report clears what the
+    same source raised, never what another did."""
+    invalid: tuple[str, ...] = ()
+    """Fields that were sent but made no sense. They also withdraw older values of that name."""
+    absent: int = 0
+    """Fields that were marked as not fitted."""
+    variant: int = 0
+    """Tells apart forms of one message that carry different signals, so that each ages alone."""
+    hint: str = ""
+    """Advice for the user, logged once."""
+
+    @property
+    def alarms(self) -> dict[str, Level]:
+        return worst_of(*self.reports.values())
+
+
+@dataclass(slots=True)
+class Event:
+    time_ns: int
+    received: float
+    expires: float
+    device: Device
+    reading: Reading
+
+
+@dataclass(frozen=True, slots=True)
+class AlarmChange:
+    time_ns: int
+    device: Device
+    alarm: str
+    level: Level
+    """The new level, or the last one when the alarm ends."""
+    active: bool
+
+
+@dataclass(frozen=True, slots=True)
+class AvailabilityChange:
+    device: Device
+    online: bool
+
+
+Change: TypeAlias = AlarmChange | AvailabilityChange
+
+
+def worst_of(*reports: Alarms) -> dict[str, Level]:
+    """Merge alarm reports, keeping the highest level of each alarm."""
+    merged: dict[str, Level] = {}
+    for report in reports:
+        for alarm, level in report.items():
+            merged[alarm] = max(level, merged.get(alarm, level))
+    return merged

@@ -1,0 +1,159 @@
+"""What is known about one device now.
+
+Only the device's reader thread writes. Any thread may take a snapshot, without a lock: entries
+are replaced whole, and a snapshot judges freshness by its own `now`, so that it stays truthful
+even when the reader hangs.
+"""
+
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.event import (
+    AlarmChange,
+    Alarms,
+    AvailabilityChange,
+    Change,
+    Device,
+    Event,
+    worst_of,
+)
+from gateway.telemetry.signals import IDENTITY, Value
+
+
+@dataclass(frozen=True, slots=True)
+class Lifetime:
+    """How long what a message says stays true."""
+
+    max_age_s: float
+    foreign: bool = False
+    """Another node sends it, so it does not show that the device is alive."""
+    lapse_s: float | None = None
+    """It is sent only while an alarm is active: this long without it, the alarm has ended."""
+
+
+@dataclass(slots=True)
+class Snapshot:
+    """The fresh signals of a device, merged."""
+
+    device: Device
+    online: bool = False
+    time_ns: int | None = None
+    """When the device was last heard."""
+    values: dict[str, Value] = field(default_factory=dict)
+    cells: dict[int, float] = field(default_factory=dict)
+    temperatures: dict[str, float] = field(default_factory=dict)
+    alarms: dict[str, Level] = field(default_factory=dict)
+    unknown_alarms: dict[str, Level] = field(default_factory=dict)
+    """Active when last reported, by a message that has since gone silent."""
+    valid_until: float = inf
+    """When the first of these signals goes stale."""
+
+
+class _Report(NamedTuple):
+    alarms: Alarms
+    received: float
+    expires: float
+    lapse_s: float | None
+
+
+class DeviceState:
+    def __init__(self, device: Device, changes: list[Change]) -> None:
+        """Alarm and availability changes are appended to `changes`."""
+        self.device = device
+        self.last_event: Event | None = None
+        self._changes = changes
+        self._latest: dict[tuple[str, int], Event] = {}
+        self._reports: dict[str, _Report] = {}
+        self._active: dict[str, Level] = {}
+        self._last_heard: Event | None = None
+        self._online = False
+        self._online_since = inf
+        self._online_until = -inf
+
+    def is_online(self, now: float) -> bool:
+        return now < self._online_until
+
+    def apply(self, event: Event, lifetime: Lifetime) -> None:
+        reading = event.reading
+        self._latest[reading.message, reading.variant] = self.last_event = event
+        if not lifetime.foreign:
+            self._last_heard = event
+            if event.received >= self._online_until:
+                self._online_since = event.received
+            if event.expires > self._online_until:
+                self._online_until = event.expires
+            if not self._online:
+                self._set_online(True)
+        if reading.reports and (self._reports or any(reading.reports.values())):
+            self._file_reports(event, lifetime.lapse_s)
+
+    def expire(self, now: float) -> None:
+        """Notice silence. The reader calls this several times a second."""
+        if self._online and not self.is_online(now):
+            self._set_online(False)
+        heard = self._last_heard
+        if heard is None:
+            return
+        for source, report in list(self._reports.items()):
+            # Only time during which other frames kept coming counts: a silent device clears nothing.
+            quiet_s = heard.received - max(report.received, self._online_since)
+            if report.lapse_s is not None and quiet_s >= report.lapse_s:
+                del self._reports[source]
+                self._announce_alarms(heard.time_ns)
+
+    def snapshot(self, now: float) -> Snapshot:
+        heard = self._last_heard
+        snapshot = Snapshot(self.device, self.is_online(now), heard.time_ns if heard else None)
+        snapshot.alarms, snapshot.unknown_alarms = self.alarms(now)
+        if not snapshot.online:
+            return snapshot
+        values = snapshot.values
+        for event in sorted(self._latest.copy().values(), key=_arrival):
+            reading = event.reading
+            if now < event.expires:
+                for name in reading.invalid:
+                    values.pop(name, None)
+                values.update(reading.values)
+                snapshot.cells.update(reading.cells)
+                snapshot.temperatures.update(reading.temperatures)
+                snapshot.valid_until = min(snapshot.valid_until, event.expires)
+            elif event.received >= self._online_since:
+                values.update({name: reading.values[name] for name in IDENTITY.intersection(reading.values)})
+        return snapshot
+
+    def alarms(self, now: float) -> tuple[dict[str, Level], dict[str, Level]]:
+        """The alarms known to be active, and those whose source has gone silent."""
+        known: list[Alarms] = []
+        silent: list[Alarms] = []
+        for report in self._reports.copy().values():
+            fresh = self.is_online(now) and self._online_since <= report.received and now < report.expires
+            (known if fresh else silent).append(report.alarms)
+        active = worst_of(*known)
+        return active, {name: level for name, level in worst_of(*silent).items() if name not in active}
+
+    def _set_online(self, online: bool) -> None:
+        self._online = online
+        self._changes.append(AvailabilityChange(self.device, online))
+
+    def _file_reports(self, event: Event, lapse_s: float | None) -> None:
+        expires = event.expires if lapse_s is None else inf
+        reports = self._reports.copy()
+        for source, alarms in event.reading.reports.items():
+            if alarms:
+                reports[source] = _Report(alarms, event.received, expires, lapse_s)
+            else:
+                reports.pop(source, None)
+        self._reports = reports
+        self._announce_alarms(event.time_ns)
+
+    def _announce_alarms(self, time_ns: int) -> None:
+        before, self._active = self._active, worst_of(*(report.alarms for report in self._reports.values()))
+        for alarm, level in (before | self._active).items():
+            if before.get(alarm) != self._active.get(alarm):
+                self._changes.append(AlarmChange(time_ns, self.device, alarm, level, alarm in self._active))
+
+
+def _arrival(event: Event) -> tuple[float, int]:
+    return event.received, event.time_ns

@@ -1,0 +1,34 @@
+"""Threads that cannot die unnoticed."""
+
+import threading
+import time
+from collections.abc import Callable
+
+import structlog
+
+log = structlog.get_logger()
+
+
+class Crew:
+    """Starts the gateway's threads. When one fails, `failed` is set and the gateway must exit."""
+
+    def __init__(self) -> None:
+        self.failed = threading.Event()
+
+    def start(self, name: str, work: Callable[[], None]) -> threading.Thread:
+        def run() -> None:
+            try:
+                work()
+            except BaseException:
+                self.failed.set()
+                log.exception("thread failed", thread=name)
+
+        # Daemon threads, so that one stuck in a system call cannot hold up the exit.
+        thread = threading.Thread(target=run, name=name, daemon=True)
+        thread.start()
+        return thread
+
+
+def join_by(thread: threading.Thread | None, deadline: float) -> None:
+    if thread is not None:
+        thread.join(max(0.0, deadline - time.monotonic()))

@@ -1,0 +1,50 @@
+from gateway.outputs.mqtt.pacing import MAX_WAITING_EVENTS, EventPacer, StatePacer
+from tests.support.decoding import Rig
+
+CELLS = "18FFA4F4#8C0A05920908"
+
+
+def status(soc):
+    return f"18FFA2F4#1301D711{soc:02X}"
+
+
+def socs(events):
+    return [event.reading.values.get("soc_pct") for event in events]
+
+
+def test_the_first_value_goes_at_once_and_the_newest_always_follows():
+    rig, pacer = Rig("bb51100a"), EventPacer(1)
+    pacer.offer(rig.events(status(1)))
+    assert socs(pacer.take(100)) == [1]
+    pacer.offer(rig.events(status(2), status(3), CELLS))
+    assert socs(pacer.take(100.9)) == [None]
+    assert socs(pacer.take(101)) == [3]
+    assert socs(pacer.take(105)) == []
+
+
+def test_without_a_limit_every_event_goes_in_order_and_memory_is_bounded():
+    rig, pacer = Rig("bb51100a"), EventPacer(0)
+    pacer.offer(rig.events(status(1)) * MAX_WAITING_EVENTS)
+    pacer.offer(rig.events(status(2), status(3)))
+    assert (socs(pacer.take(100))[-3:], pacer.dropped) == ([1, 2, 3], 2)
+
+
+def test_after_an_outage_only_fresh_events_remain():
+    for interval_s in (0, 1):
+        rig, pacer = Rig("bb51100a"), EventPacer(interval_s)
+        pacer.offer(rig.events(CELLS))
+        rig.wait(5)
+        pacer.offer(rig.events(status(2)))
+        pacer.drop_stale(rig.now)
+        assert (socs(pacer.take(rig.now)), pacer.dropped) == ([2], 1)
+
+
+def test_a_stale_signal_leaves_the_state_without_waiting_for_the_limit():
+    rig = Rig("bb51100a")
+    pacer = StatePacer(rig.device_state, 60)
+    rig.feed(status(1), CELLS)
+    assert "cell_max_v" in pacer.take(rig.now).values
+    rig.wait(5, status(2), CELLS)
+    assert pacer.take(rig.now) is None
+    rig.wait(1.1, status(3))
+    assert "cell_max_v" not in pacer.take(rig.now).values

@@ -1,0 +1,118 @@
+"""Real servers, on loopback, with their data in a temporary folder."""
+
+import json
+import signal
+import subprocess
+import urllib.parse
+import urllib.request
+
+from tests.support.parts import eventually, free_port, listening, program
+
+http = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Server:
+    scheme = "http"
+
+    def __init__(self, folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        self.folder = folder
+        self.port = free_port()
+        self.url = f"{self.scheme}://127.0.0.1:{self.port}"
+        self.process = None
+
+    def start(self):
+        with (self.folder / "log").open("a") as log:
+            self.process = subprocess.Popen(self.command, stdout=log, stderr=log)
+        eventually(lambda: listening(self.port) or self.process.poll() is not None)
+        assert self.process.poll() is None, self.log()
+        return self
+
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def freeze(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
+
+    def stop(self, how=signal.SIGTERM):
+        if self.process:
+            self.process.send_signal(how)
+            self.thaw()
+            self.process.wait()
+            self.process = None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop(signal.SIGKILL)
+
+
+class Mosquitto(Server):
+    scheme = "mqtt"
+
+    def __init__(self, folder, settings="allow_anonymous true"):
+        super().__init__(folder)
+        config = folder / "mosquitto.conf"
+        config.write_text(f"user root\nset_tcp_nodelay true\nlistener {self.port} 127.0.0.1\n{settings}\n")
+        self.command = [program("mosquitto"), "-c", config]
+
+
+class InfluxDB(Server):
+    def __init__(self, folder, http_settings=""):
+        super().__init__(folder)
+        config = folder / "influxdb.conf"
+        config.write_text(f"""
+reporting-enabled = false
+reporting-disabled = true
+bind-address = "127.0.0.1:{free_port()}"
+[meta]
+dir = "{folder}/meta"
+[data]
+dir = "{folder}/data"
+wal-dir = "{folder}/wal"
+query-log-enabled = false
+[monitor]
+store-enabled = false
+[http]
+bind-address = "127.0.0.1:{self.port}"
+log-enabled = false
+{http_settings}
+""")
+        self.command = [program("influxd"), "-config", config]
+
+    def query(self, text, database="bms", **parameters):
+        """Rows as dictionaries, with their series' tags."""
+        form = urllib.parse.urlencode({"q": text, "db": database, "epoch": "ns", **parameters}).encode()
+        with http.open(f"{self.url}/query", form) as response:
+            results = json.load(response)["results"]
+        assert not any("error" in result for result in results), (text, results)
+        return [
+            series.get("tags", {}) | dict(zip(series["columns"], row, strict=True))
+            for result in results
+            for series in result.get("series", [])
+            for row in series.get("values", [])
+        ]
+
+    def write(self, lines, database="bms"):
+        http.open(f"{self.url}/write?db={database}", lines.encode()).close()
+
+
+class VictoriaMetrics(Server):
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.command = [
+            program("victoria-metrics"),
+            f"-httpListenAddr=127.0.0.1:{self.port}",
+            f"-storageDataPath={folder}/data",
+            "-retentionPeriod=100y",
+        ]
+
+    def export(self, selector):
+        http.open(f"{self.url}/internal/force_flush").close()
+        query = urllib.parse.urlencode({"match[]": selector, "start": 0})
+        with http.open(f"{self.url}/api/v1/export?{query}") as response:
+            return [json.loads(line) for line in response]

@@ -1,0 +1,94 @@
+"""The other end of a bus. Frames are written as candump does: `6FA#A75D0200170A0000`."""
+
+import socket
+import threading
+from contextlib import contextmanager, suppress
+
+from tests.support.parts import eventually, free_port
+
+
+class Wire:
+    @contextmanager
+    def repeating(self, *frames, period_s=0.1):
+        """Yields the list being sent, which the test may change."""
+        frames, done = list(frames), threading.Event()
+
+        def repeat():
+            while not done.is_set():
+                with suppress(OSError):
+                    self.send(*frames)
+                done.wait(period_s)
+
+        thread = threading.Thread(target=repeat, daemon=True)
+        thread.start()
+        try:
+            yield frames
+        finally:
+            done.set()
+            thread.join()
+
+
+class SlcanWire(Wire):
+    """A serial-line CAN adapter on a TCP port, which works on any kernel."""
+
+    def __init__(self):
+        self.port = free_port()
+        self.config = {
+            "name": "can0",
+            "interface": "slcan",
+            "channel": f"socket://127.0.0.1:{self.port}",
+            "options": {"sleep_after_open": 0},
+        }
+        self.heard = []
+        self._server = self._peer = None
+
+    def plug(self):
+        self._server = socket.create_server(("127.0.0.1", self.port))
+        threading.Thread(target=self._serve, args=(self._server,), daemon=True).start()
+        return self
+
+    def unplug(self):
+        for sock in (self._server, self._peer):
+            if sock:
+                with suppress(OSError):
+                    sock.shutdown(socket.SHUT_RDWR)
+                sock.close()
+        self._server = self._peer = None
+
+    def _serve(self, server):
+        with suppress(OSError):
+            while True:
+                peer, _ = server.accept()
+                peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                with suppress(OSError), peer:
+                    self._listen(peer)
+                self._peer = None
+
+    def _listen(self, peer):
+        partial = ""
+        while chunk := peer.recv(4096):
+            *lines, partial = (partial + chunk.decode()).split("\r")
+            for line in lines:
+                if line == "O":
+                    self._peer = peer
+                elif line[:1] in ("t", "T", "r", "R"):
+                    end = 9 if line[0] in "TR" else 4
+                    self.heard.append(f"{line[1:end]}#{line[end + 1 :]}")
+
+    def wait_open(self):
+        eventually(lambda: self._peer, "the gateway to open the adapter")
+
+    def send(self, *frames):
+        parts = (frame.split("#") for frame in frames)
+        self.send_raw("".join(f"{'T' if len(i) == 8 else 't'}{i}{len(d) // 2}{d}\r" for i, d in parts).encode())
+
+    def send_raw(self, data):
+        if (peer := self._peer) is None:
+            raise OSError("the adapter is not open")
+        peer.sendall(data)
+
+    def __enter__(self):
+        return self.plug()
+
+    def __exit__(self, *_):
+        self.unplug()

@@ -1,0 +1,37 @@
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from gateway.config import Config, InfluxConfig, MqttConfig, load
+from gateway.protocols import PROTOCOLS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_the_signal_reference_is_current():
+    render = runpy.run_path(str(ROOT / "tools/signal_reference.py"))["render"]
+    assert (ROOT / "docs/signals.md").read_text() == render() + "\n", "run make docs"
+
+
+def test_every_configuration_key_is_documented():
+    text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/protocols.md").read_text()
+    models = [Config, MqttConfig, InfluxConfig, *(protocol.options_type for protocol in PROTOCOLS.values())]
+    assert [key for model in models for key in model.model_fields if not re.search(rf"`\[*{key}\]*`", text)] == []
+
+
+def test_the_readmes_configuration_is_valid(tmp_path):
+    (tmp_path / "c.toml").write_text(re.search(r"```toml\n(.*?)```", PAGES[0].read_text(), re.S)[1])
+    assert load(tmp_path / "c.toml").mqtt
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
