@@ -48,6 +48,6 @@ def test_a_reply_that_quotes_the_token_is_masked():
 def test_username_and_password_on_a_real_influxdb_1(tmp_path):
     with InfluxDB(tmp_path, "auth-enabled = true") as server:
         server.query("CREATE USER me WITH PASSWORD 'pa:ss' WITH ALL PRIVILEGES")
-        server.query("CREATE DATABASE bms", u="me", p="pa:ss")
+        server.query("CREATE DATABASE bms", login="me:pa:ss")
         assert write(server.url, username="me", password="wrong").status == 401
         assert write(server.url, username="me", password="pa:ss").stored

@@ -34,7 +34,10 @@ FULL = "6F4#10E31EC00000803F"
              "temperature_max_number": 1},
         ),
         (FIVE_CMUS, {"balance_start_v": 4.1, "balance_stop_v": 4.095, "cmu_count": 5, "firmware": "931"}),
-        ("6FC#B80BD0074200C700", {"fan0_rpm": 3000.0, "fan1_rpm": 2000.0, "fan_supply_a": 0.066, "cmu_supply_a": 0.199}),
+        (
+            "6FC#B80BD0074200C700",
+            {"fan0_rpm": 3000.0, "fan1_rpm": 2000.0, "fan_supply_a": 0.066, "cmu_supply_a": 0.199},
+        ),
         ("6FD#800000000502", {"hardware_version": "5", "model_id": 2}),
         ("505#2000", {"key_on": True, "key_start": False}),
     ],

@@ -1,5 +1,6 @@
 """Real servers, on loopback, with their data in a temporary folder."""
 
+import base64
 import json
 import signal
 import subprocess
@@ -84,10 +85,11 @@ log-enabled = false
 """)
         self.command = [program("influxd"), "-config", config]
 
-    def query(self, text, database="bms", **parameters):
+    def query(self, text, database="bms", login=None, **parameters):
         """Rows as dictionaries, with their series' tags."""
         form = urllib.parse.urlencode({"q": text, "db": database, "epoch": "ns", **parameters}).encode()
-        with http.open(f"{self.url}/query", form) as response:
+        headers = {"Authorization": f"Basic {base64.b64encode(login.encode()).decode()}"} if login else {}
+        with http.open(urllib.request.Request(f"{self.url}/query", form, headers)) as response:
             results = json.load(response)["results"]
         assert not any("error" in result for result in results), (text, results)
         return [
