@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs: a Pi starts slowly."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -35,6 +36,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="bms-gateway")
     except OSError as error:  # A full disk or a closed pipe, while writing a result.
