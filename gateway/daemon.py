@@ -1,6 +1,7 @@
 """The running gateway: readers, routers and outputs, wired together."""
 
 import gc
+import sys
 import threading
 import time
 from collections import Counter
@@ -12,12 +13,13 @@ import structlog
 from gateway import __version__
 from gateway.bus.reader import BusReader
 from gateway.config import BusConfig, Config, DeviceConfig
+from gateway.control.service import ControlService
 from gateway.outputs import Health, Output
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.output import MqttOutput
 from gateway.protocols.router import Router
 from gateway.telemetry.event import AlarmChange, Change
-from gateway.telemetry.frame import Frame
+from gateway.telemetry.frame import ECHO, Frame
 from gateway.telemetry.payloads import seconds
 from gateway.threads import Crew, join_by
 
@@ -26,11 +28,20 @@ log = structlog.get_logger()
 TICK_S = 0.25
 HEALTH_INTERVAL_S = 5
 EXPIRE_INTERVAL_S = 0.05
-READERS_STOP_S, OUTPUTS_STOP_S = 2, 5
+SWITCH_INTERVAL_S = 0.001
+"""Python's default of 5 ms would let a busy output keep an interlock waiting."""
+# Seconds into a shutdown at which each stage is given up.
+CONTROL_STOPPED_S, READERS_STOPPED_S, OUTPUTS_STOPPED_S = 5.3, 6.5, 8.5
+
+
+class StartError(Exception):
+    """The gateway cannot run. The text says why."""
 
 
 class Bus:
-    """One bus: its reader feeds its router, which feeds the outputs."""
+    """One bus: its reader feeds its router, which feeds the interlocks and then the outputs."""
+
+    control: ControlService
 
     def __init__(self, config: BusConfig, devices: Sequence[DeviceConfig], outputs: Sequence[Output]) -> None:
         self.name = config.name
@@ -39,8 +50,13 @@ class Bus:
         self._outputs = outputs
         self._next_expiry = 0.0
 
+    def connect(self, control: ControlService) -> None:
+        self.control = control
+        self.reader.can_ids |= {can_id & ~ECHO for can_id in control.watched_ids[self.name]}
+
     def _deliver(self, frames: list[Frame], arrived: float) -> None:
-        events = self.router.route(frames, arrived)
+        events = self.router.route(self.control.overhear(self.name, frames), arrived)
+        self.control.observe(events)
         changes: Sequence[Change] = ()
         if self.router.changes or arrived >= self._next_expiry:
             self._next_expiry = arrived + EXPIRE_INTERVAL_S
@@ -84,10 +100,16 @@ class Daemon:
         self.outputs: list[Output] = []
         self.buses = [Bus(bus, config.devices_on(bus), self.outputs) for bus in config.bus]
         self.states = [state for bus in self.buses for state in bus.router.states.values()]
-        if config.mqtt:
-            self.outputs.append(MqttOutput(config.mqtt, config.gateway_id, self.states))
-        if config.influx:
-            self.outputs.append(InfluxOutput(config.influx, config.gateway_id, self.states))
+        mqtt = MqttOutput(config.mqtt, config.gateway_id, self.states) if config.mqtt else None
+        influx = InfluxOutput(config.influx, config.gateway_id, self.states) if config.influx else None
+        self.outputs += filter(None, (mqtt, influx))
+        states = {state.device.name: state for state in self.states}
+        try:
+            self._control = ControlService(config, states, {bus.name: bus.reader for bus in self.buses}, mqtt, influx)
+        except OSError as error:
+            raise StartError(f"commands need an audit file in state_dir: {error}") from None
+        for bus in self.buses:
+            bus.connect(self._control)
         self._crew = Crew()
         self._readers: list[threading.Thread] = []
         self._started = time.monotonic()
@@ -122,14 +144,17 @@ class Daemon:
                 for bus in self.buses
                 for name, protocol in bus.router.protocols.items()
             },
+            "commands": self._control.health(),
             **{output.name: output.health() for output in self.outputs},
         }
 
     def _start(self) -> None:
+        sys.setswitchinterval(SWITCH_INTERVAL_S)
         gc.freeze()  # What the imports built need not be searched for garbage again.
         self._readers = [self._crew.start(f"bus-{bus.name}", bus.reader.run) for bus in self.buses]
         for output in self.outputs:
             output.start(self._crew)
+        self._control.start(self._crew)
         log.info("started", gateway_id=self.config.gateway_id, version=__version__, devices=len(self.states))
 
     def _publish_health(self) -> None:
@@ -149,13 +174,14 @@ class Daemon:
 
     def _stop(self) -> None:
         log.info("stopping")
-        deadline = time.monotonic() + READERS_STOP_S
+        began = time.monotonic()
+        self._control.stop(began + CONTROL_STOPPED_S)
         for bus in self.buses:
             bus.reader.stop()
         for reader in self._readers:
-            join_by(reader, deadline)
+            join_by(reader, began + READERS_STOPPED_S)
         self._publish_health()
-        deadline = time.monotonic() + OUTPUTS_STOP_S
+        deadline = began + OUTPUTS_STOPPED_S
         for output in self.outputs:
             output.stop(deadline)
         for output in self.outputs:

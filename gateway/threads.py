@@ -2,11 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import structlog
 
 log = structlog.get_logger()
+
+T = TypeVar("T")
 
 
 class Crew:
@@ -32,3 +36,9 @@ class Crew:
 def join_by(thread: threading.Thread | None, deadline: float) -> None:
     if thread is not None:
         thread.join(max(0.0, deadline - time.monotonic()))
+
+
+def drain(waiting: deque[T], most: int | None = None) -> Iterator[T]:
+    """Take what is in a queue now, while other threads go on adding to it."""
+    count = len(waiting) if most is None else min(most, len(waiting))
+    return (waiting.popleft() for _ in range(count))

@@ -1,13 +1,16 @@
 """Any python-can interface other than SocketCAN."""
 
 import time
+from collections import deque
 from contextlib import suppress
 
-from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus, to_frame
+from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus, to_frame, to_message
 from gateway.config import BusConfig
-from gateway.telemetry.frame import ERROR, Frame
+from gateway.telemetry.frame import ECHO, ERROR, Frame
+from gateway.threads import drain
 
 MAX_BURST_S = 0.005
+SEND_TIMEOUT_S = 0.05
 
 
 class AdapterLink:
@@ -15,13 +18,15 @@ class AdapterLink:
         self.state: LinkState = "up"
         self.kernel_drops = 0
         self._bus = open_bus(config)
+        self._sent: deque[Frame] = deque(maxlen=MAX_BURST)
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
         first = self._next(timeout_s)
         arrived = time.monotonic()
+        frames = list(drain(self._sent))
         if first is None:
-            return [], arrived
-        frames = [first]
+            return frames, arrived
+        frames.append(first)
         with suppress(LinkError):  # Keep what we have; the next call meets the fault again.
             while len(frames) < MAX_BURST and time.monotonic() - arrived < MAX_BURST_S:
                 if (frame := self._next(0)) is None:
@@ -38,6 +43,15 @@ class AdapterLink:
             raise LinkError("down", f"the adapter failed: {error}") from error
         # Adapters count time from their own start, from boot or from 1970. Our clock is the safe one.
         return None if message is None else to_frame(message, time.time_ns())
+
+    def send(self, can_id: int, data: bytes) -> bool:
+        try:
+            self._bus.send(to_message(can_id, data), SEND_TIMEOUT_S)
+        except Exception as error:
+            raise LinkError("down", f"the adapter did not take the frame: {error}") from error
+        # So that telemetry shows our frames too. It proves nothing, and the gate does not wait for it.
+        self._sent.append((time.time_ns(), can_id | ECHO, data))
+        return False
 
     def close(self) -> None:
         with suppress(Exception):

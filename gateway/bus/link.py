@@ -28,6 +28,9 @@ class Link(Protocol):
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
         """Wait for frames. Returns them with the monotonic time at which the first arrived."""
 
+    def send(self, can_id: int, data: bytes) -> bool:
+        """For the transmit gate alone. Returns whether an echo will show that the frame has left."""
+
     def close(self) -> None: ...
 
 

@@ -35,7 +35,9 @@ class BusReader:
         self.config = config
         self.link: Link | None = None
         self.link_losses = 0
-        self._can_ids = can_ids
+        self.up_since: float | None = None
+        """Since when we have listened without a break."""
+        self.can_ids = set(can_ids)
         self._deliver = deliver
         self._closed_state: LinkState = "missing"
         self._earlier_drops = 0
@@ -58,7 +60,7 @@ class BusReader:
     def run(self) -> None:
         while not self._stopping.is_set():
             try:
-                self._read(open_link(self.config, self._can_ids))
+                self._read(open_link(self.config, self.can_ids))
             except LinkError as error:
                 self._closed_state = error.state
                 self._trouble.report(str(error))
@@ -72,7 +74,9 @@ class BusReader:
         log.info("bus open", bus=self.config.name)
         try:
             while not self._stopping.is_set():
-                self._deliver(*link.receive(TICK_S))
+                burst = link.receive(TICK_S)
+                self.up_since = (self.up_since or time.monotonic()) if link.state == "up" else None
+                self._deliver(*burst)
             give_up = time.monotonic() + LAST_DRAIN_S
             while time.monotonic() < give_up and (burst := link.receive(0))[0]:
                 self._deliver(*burst)
@@ -80,6 +84,6 @@ class BusReader:
             self.link_losses += 1
             raise
         finally:
-            self._closed_state, self.link = link.state, None
+            self._closed_state, self.link, self.up_since = link.state, None, None
             self._earlier_drops += link.kernel_drops
             link.close()

@@ -1,5 +1,5 @@
 """SocketCAN. python-can opens the socket and sets the filters; we read it ourselves, because its
-`recv` costs three times as much and hides the kernel's drop count."""
+`recv` costs three times as much and hides both the drop count and which frames are our own."""
 
 import errno
 import fcntl
@@ -16,7 +16,7 @@ from can.typechecking import CanFilter
 
 from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus
 from gateway.config import BusConfig
-from gateway.telemetry.frame import ERROR, EXTENDED, ID_MASK, Frame
+from gateway.telemetry.frame import ECHO, ERROR, EXTENDED, ID_MASK, Frame
 
 SO_TIMESTAMPNS, SO_RXQ_OVFL = 35, 40
 SIOCGIFFLAGS, IFF_UP, IFF_RUNNING = 0x8913, 0x1, 0x40
@@ -29,6 +29,7 @@ GATHER_S = 0.005
 STATE_CHECK_S = 0.5
 
 CAN_FRAME = struct.Struct("=IB3x8s")
+_MSG_CONFIRM = int(socket.MSG_CONFIRM)
 _TIMESPEC = struct.Struct("@ll")
 _DROP_COUNT = struct.Struct("@I")
 _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_DROP_COUNT.size)
@@ -96,7 +97,9 @@ class SocketCanLink:
         channel = str(config.channel)
         if (state := interface_state(channel)) in ("missing", "down"):
             raise LinkError(state, describe(channel, state))
-        bus = cast(SocketcanBus, open_bus(config, can_filters=kernel_filters(can_ids), fd=False))
+        bus = cast(
+            SocketcanBus, open_bus(config, can_filters=kernel_filters(can_ids), fd=False, receive_own_messages=True)
+        )
         return cls(bus.socket, channel, bus)
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
@@ -128,19 +131,30 @@ class SocketCanLink:
         receive, unpack_frame, unpack_time = self._socket.recvmsg, CAN_FRAME.unpack, _TIMESPEC.unpack
         try:
             for _ in range(MAX_BURST):
-                raw, ancillary, _, _ = receive(16, _ANCILLARY_BYTES)
+                raw, ancillary, flags, _ = receive(16, _ANCILLARY_BYTES)
                 can_id, length, data = unpack_frame(raw)
                 seconds, nanoseconds = unpack_time(ancillary[0][2])
                 if len(ancillary) > 1:  # The drop count is attached only once it is not zero.
                     (self.kernel_drops,) = _DROP_COUNT.unpack(ancillary[1][2])
                 if can_id & ERROR and can_id & CAN_ERR_BUSOFF:
-                    self.state = "bus_off"
+                    self.state, self._next_check = "bus_off", time.monotonic() + STATE_CHECK_S
+                if flags & _MSG_CONFIRM:  # From this very socket. Other local processes lack the flag.
+                    can_id |= ECHO
                 frames.append((seconds * 1_000_000_000 + nanoseconds, can_id, data[:length]))
         except BlockingIOError:
             pass
         except OSError as error:
             self.state = self._fault = "missing" if error.errno == errno.ENODEV else "down"
         return frames
+
+    def send(self, can_id: int, data: bytes) -> bool:
+        try:
+            self._socket.send(CAN_FRAME.pack(can_id, len(data), data))
+        except OSError as error:
+            if error.errno in (errno.ENETDOWN, errno.ENODEV, errno.ENXIO):  # The reader may not be told.
+                self.state = self._fault = "down"
+            raise LinkError(self.state, f"the kernel did not take the frame: {error.strerror}") from error
+        return True
 
     def close(self) -> None:
         with suppress(OSError):

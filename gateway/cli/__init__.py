@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from gateway import __version__
-from gateway.cli import decode, demo, run, simulate
+from gateway.cli import command, decode, demo, run, simulate
 
 app = typer.Typer(
     help="Battery management systems and chargers on a CAN bus, to MQTT and InfluxDB.",
@@ -18,8 +18,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, run.check, decode.decode, demo.demo, simulate.simulate):
-    app.command()(command)
+for function in (run.run, run.check, decode.decode, demo.demo, simulate.simulate, command.command, command.keygen):
+    app.command()(function)
 
 
 def _print_version(wanted: bool) -> None:

@@ -44,7 +44,7 @@ Seconds = Annotated[float | None, typer.Option(callback=_positive, help="Stop af
 
 def say(text: str) -> None:
     """To stderr, which leaves stdout to the result."""
-    print(text, file=sys.stderr)
+    sys.stderr.write(f"{text}\n")
 
 
 def fail(problem: object, status: int = FAILURE) -> NoReturn:
@@ -98,7 +98,7 @@ def _option_value(text: str) -> object:
         return text
 
 
-def until_stopped(seconds: float | None = None) -> Callable[[], bool]:
+def until_stopped(seconds: float | None = None, also: Sequence[signal.Signals] = ()) -> Callable[[], bool]:
     """A test that turns true on SIGINT or SIGTERM, or after `seconds`."""
     end = inf if seconds is None else time.monotonic() + seconds
 
@@ -106,6 +106,6 @@ def until_stopped(seconds: float | None = None) -> Callable[[], bool]:
         nonlocal end
         end = -inf
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, *also):
         signal.signal(number, stop)
     return lambda: time.monotonic() >= end

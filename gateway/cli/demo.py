@@ -18,6 +18,9 @@ def demo(
     mqtt_url: Annotated[str | None, typer.Option(help="Use this broker instead of the embedded one.")] = None,
     influx_url: Annotated[str | None, typer.Option(help="Also write to this database, into bucket bms.")] = None,
     seconds: Seconds = None,
+    commands: Annotated[
+        bool, typer.Option("--commands", help="Tour the command channel: run a charge, trip it, open the relay.")
+    ] = False,
 ) -> None:
     """Run the whole gateway on simulated devices, and show what an MQTT subscriber receives.
 
@@ -26,6 +29,7 @@ def demo(
     """
     from gateway import logs
     from gateway.bus.link import open_bus
+    from gateway.cli import tour
     from gateway.cli.subscriber import Subscriber
     from gateway.config import ConfigError
     from gateway.config.loading import from_environment, validate
@@ -33,6 +37,10 @@ def demo(
     from gateway.simulator.live import play
     from gateway.threads import Crew
 
+    if commands:
+        if device:
+            fail("--commands brings its own devices", USAGE)
+        device, scenario = list(tour.DEVICES), tour.SCENARIO
     devices = parse_devices(device or DEFAULT_DEVICES)
     simulation = build_simulation(devices, scenario, cells)
     logs.configure("warning")
@@ -42,6 +50,7 @@ def demo(
             "state_dir": stack.enter_context(TemporaryDirectory(prefix="bms-gateway-demo-")),
             "bus": [{"name": "simulated", "interface": "virtual", "channel": "demo"}],
             "device": devices,
+            **(tour.settings(devices, cells) if commands else {}),
         }
         try:
             for section, url in (("mqtt", mqtt_url), ("influx", influx_url)):
@@ -66,6 +75,8 @@ def demo(
             play(simulation, bus, should_stop)
 
         player = crew.start("simulator", speak)
+        if commands:
+            crew.start("tour", lambda: tour.run(config, should_stop))
         healthy = daemon.run(lambda: not player.is_alive() or crew.failed.is_set())
         player.join(1)
     if not subscriber.received:

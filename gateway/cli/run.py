@@ -2,7 +2,7 @@
 
 import typer
 
-from gateway.cli.common import FAILURE, ConfigPath, load_config, until_stopped
+from gateway.cli.common import FAILURE, ConfigPath, fail, load_config, until_stopped
 
 
 def run(config: ConfigPath = None) -> None:
@@ -11,10 +11,14 @@ def run(config: ConfigPath = None) -> None:
     settings = load_config(config)
 
     from gateway import logs
-    from gateway.daemon import Daemon
+    from gateway.daemon import Daemon, StartError
 
     logs.configure(settings.log_level)
-    if not Daemon(settings).run(should_stop):
+    try:
+        daemon = Daemon(settings)
+    except StartError as error:
+        fail(error)
+    if not daemon.run(should_stop):
         raise typer.Exit(FAILURE)
 
 
@@ -31,3 +35,5 @@ def check(config: ConfigPath = None) -> None:
     mqtt, influx = settings.mqtt, settings.influx
     print(f"  MQTT: {f'{mqtt.url}, under {mqtt.prefix}/' if mqtt else 'off'}")
     print(f"  InfluxDB: {f'{influx.url}, bucket {influx.bucket!r}' if influx else 'off'}")
+    allowed = ", ".join(settings.commands.allow) if settings.commands.actions else "off"
+    print(f"  commands: {allowed}{' (dry run)' * settings.commands.dry_run}")

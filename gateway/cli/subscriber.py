@@ -68,7 +68,7 @@ class Subscriber:
         topic, payload = message.topic, message.payload.decode(errors="replace")
         self.received += 1
         if self._live is None:
-            print(topic, payload, flush=True)
+            print(f"{topic} {payload}\n", end="", flush=True)  # One write: the tour prints too.
         elif topic.endswith(("/alarm", "/result")):
             self._live.console.print(Text(f"{topic} {payload}", _STYLES[topic.rpartition("/")[2]]))
         else:

@@ -7,6 +7,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 from pydantic import Field, InstanceOf, SecretStr, field_validator, model_validator
 
 from gateway.config.base import Name, Quantity, ReadableFile, Section, refuse_unknown, suggest
+from gateway.config.commands import ChargerLimits
 from gateway.protocols import PROTOCOLS
 from gateway.protocols.base import Options, Protocol
 
@@ -54,6 +55,7 @@ class DeviceConfig(Section):
     name: Name
     protocol: str
     bus: str | None = None
+    limits: ChargerLimits | None = None
     options: InstanceOf[Options]
     """The protocol's own keys, which the file gives beside the others."""
 

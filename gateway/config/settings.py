@@ -11,7 +11,9 @@ from pydantic import Field, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from gateway.config.base import Name, Section, suggest
+from gateway.config.commands import CommandsConfig
 from gateway.config.sections import BusConfig, DeviceConfig, InfluxConfig, MqttConfig
+from gateway.protocols.chargers import CHARGERS
 from gateway.telemetry.frame import format_id
 
 ENV_PREFIX = "BMS_GATEWAY_"
@@ -36,6 +38,7 @@ class Config(Section, BaseSettings):
     device: list[DeviceConfig] = Field(min_length=1)
     mqtt: MqttConfig | None = None
     influx: InfluxConfig | None = None
+    commands: CommandsConfig = Field(default_factory=CommandsConfig)
 
     @classmethod
     def settings_customise_sources(
@@ -58,6 +61,34 @@ class Config(Section, BaseSettings):
         for bus in self.bus:
             refuse_clashing_ids(self.devices_on(bus))
         return self
+
+    @model_validator(mode="after")
+    def _commands_can_work(self) -> Self:
+        automatic = [device.name for device in self.device if getattr(device.options, "auto_open_on_alarm", False)]
+        if automatic and "relay.open" not in self.commands.actions:
+            raise ValueError(
+                f"device {automatic[0]!r}: auto_open_on_alarm needs [commands] enabled, with 'relay.open' allowed"
+            )
+        if self.commands.enabled and not self.mqtt and not automatic:
+            raise ValueError("commands arrive by MQTT: add an [mqtt] table")
+        for device in self.device:
+            if device.limits:
+                self._check_guards(device, device.limits.batteries)
+        return self
+
+    def _check_guards(self, charger: DeviceConfig, names: Sequence[str]) -> None:
+        where = f"device {charger.name!r}: limits"
+        if charger.protocol not in CHARGERS:
+            raise ValueError(f"{where} are for {' and '.join(CHARGERS)} only")
+        refuse_repeats(f"{where}: two batteries are named", names)
+        devices = {device.name: device for device in self.device}
+        for name in names:
+            if name not in devices:
+                raise ValueError(f"{where}: there is no battery {name!r}: {suggest(name, devices)}")
+            try:
+                devices[name].build().guard()
+            except ValueError as error:
+                raise ValueError(f"{where}: {name!r} cannot guard a charge: {error}") from None
 
     def devices_on(self, bus: BusConfig) -> list[DeviceConfig]:
         return [device for device in self.device if device.bus in (None, bus.name)]

@@ -71,6 +71,22 @@ class Counters:
     absent_values: int = 0
 
 
+EXTREMES = ("cell_min_v", "cell_max_v", "temperature_min_c", "temperature_max_c")
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What must be fresh and valid before a battery can vouch for a charge.
+
+    Together it must give the pack voltage, the cell extremes and the cell temperature extremes,
+    and cover every periodic message that carries an alarm, a switch or a limit.
+    """
+
+    signals: tuple[str, ...]
+    messages: tuple[str, ...] = ()
+    sensors: tuple[str, ...] = ()
+
+
 OptionsT = TypeVar("OptionsT", bound=Options)
 
 
@@ -89,3 +105,7 @@ class Protocol(ABC, Generic[OptionsT]):
 
     @abstractmethod
     def messages(self) -> Iterable[Message]: ...
+
+    def guard(self) -> Guard:
+        """Raises ValueError, saying why, if this device can never vouch for a charge."""
+        raise ValueError(f"{self.name} does not report what the interlocks need")

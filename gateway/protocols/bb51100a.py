@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from gateway.protocols.base import Message, Options, Protocol, every
+from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, every
 from gateway.protocols.layout import Alarm, Layout, Number
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.frame import EXTENDED
@@ -63,3 +63,8 @@ class Bb51100a(Protocol[Bb51100aOptions]):
         yield Message.from_layout("cell_extremes", CELL_VOLTAGE_ID, every(0.1), CELL_VOLTAGE)
         yield Message.from_layout("temperature_extremes", TEMPERATURE_ID, every(0.1), TEMPERATURE)
         yield Message.from_layout("alarms", ALARM_ID, Lifetime(1, lapse_s=self.options.alarm_timeout_s), ALARMS)
+
+    def guard(self) -> Guard:
+        if self.options.alarm_timeout_s < 1:
+            raise ValueError("its alarm_timeout_s must be 1 or more, or an alarm could lapse between two frames")
+        return Guard(("voltage_v", *EXTREMES))  # It has no contactor, and no alarm frame when healthy.

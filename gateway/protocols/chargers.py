@@ -60,6 +60,7 @@ HK_FLAGS = (
 class Charger(Protocol[OptionsT]):
     kind = "charger"
     order: ClassVar[ByteOrder]
+    status_signals: ClassVar[tuple[str, ...]] = ("voltage_v", "current_a")
 
     @property
     def address(self) -> int:
@@ -73,6 +74,9 @@ class Charger(Protocol[OptionsT]):
     def status_id(self) -> int:
         return EXTENDED | 0x18FF5000 | self.address
 
+    def command_payload(self, decivolts: int, deciamperes: int, control: int) -> bytes:
+        return decivolts.to_bytes(2, self.order) + deciamperes.to_bytes(2, self.order) + bytes((control, 0, 0, 0))
+
     def _command(self, *control: Choice) -> Message:
         layout = Layout(*SETPOINT, *control, order=self.order)
         return Message.from_layout("command", self.command_id, every(1, foreign=True), layout, shared=True)
@@ -81,6 +85,7 @@ class Charger(Protocol[OptionsT]):
 class XdyCharger(Charger[Options]):
     name = "xdy-charger"
     order = "little"
+    status_signals = ("voltage_v", "current_a", "ready")
 
     def messages(self) -> Iterator[Message]:
         status = Layout(VOLTAGE, Number("current_a", 2, bits=16, scale=0.1), *CLASSIC_FLAGS, flag("ready", 4, 5))
@@ -118,3 +123,6 @@ class TcCharger(Charger[TcOptions]):
             Choice("output_enabled", 4, bits=8, meanings={RUN: True, STOP: False, SLEEP: False}),
             Choice("sleep_requested", 4, bits=8, meanings={RUN: False, STOP: False, SLEEP: True}),
         )
+
+
+CHARGERS = (TcCharger.name, XdyCharger.name)

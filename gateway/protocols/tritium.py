@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 from pydantic import Field
 
-from gateway.protocols.base import Integer, Message, Options, Protocol, every
+from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, Protocol, every
 from gateway.protocols.layout import Choice, Layout, Number, alarm, flag
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
@@ -148,6 +148,10 @@ class Tritium(Protocol[TritiumOptions]):
         yield Message("extended_status", base + 0xFD, 6, slow, self._extended_status, stateful=True)
         controls = every(0.1, foreign=True)
         yield Message.from_layout("driver_controls", controls_id, controls, DRIVER_CONTROLS, shared=True)
+
+    def guard(self) -> Guard:
+        # Relaying the CMUs' own frames is optional, and the extended flags repeat their alarms.
+        return Guard(("voltage_v", *EXTREMES, "contactor_closed"), ("pack_status", "extended_status"))
 
     def _cmu(self, message: str, cmu: int, part: int, data: bytes, _now: float) -> Reading | None:
         if cmu > self._cmu_count:  # The range is wide, and other devices live in it.

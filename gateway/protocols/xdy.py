@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from gateway.protocols.base import Message, Options, Protocol, every
+from gateway.protocols.base import Guard, Message, Options, Protocol, every
 from gateway.protocols.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.frame import EXTENDED
@@ -74,6 +74,9 @@ def _cells(first: int) -> Layout:
 class XdyOptions(Options):
     temperature_sensors: int | None = Field(None, ge=1, le=MAX_SENSORS)
     """How many are fitted. Nothing on the bus marks the others."""
+    max_open_current_a: float = Field(5.0, ge=0, le=500)
+    min_pack_v: float | None = Field(None, gt=0, le=200)
+    auto_open_on_alarm: bool = False
 
 
 class Xdy(Protocol[XdyOptions]):
@@ -94,3 +97,12 @@ class Xdy(Protocol[XdyOptions]):
         low, high = Layout(*sensors[:8]), Layout(*sensors[8:], *FAULT_CODE)
         yield Message.from_layout("temperatures_1_8", TEMPERATURE_IDS[0], every(1), low)
         yield Message.from_layout("temperatures_9_12", TEMPERATURE_IDS[1], every(1), high)
+
+    def guard(self) -> Guard:
+        if self.options.temperature_sensors is None:
+            raise ValueError("set its temperature_sensors, since nothing on the bus says which are fitted")
+        return Guard(
+            signals=("voltage_v", "cell_min_v", "cell_max_v", "temperature_max_c", "contactor_closed"),
+            messages=("status", "temperatures_9_12"),  # The second carries the fault code.
+            sensors=tuple(str(index + 1) for index in range(self.options.temperature_sensors)),
+        )

@@ -24,6 +24,11 @@ def _weaken_a_cell(pack: Pack) -> None:
     cell.soc -= 0.3
 
 
+def _fill_a_cell(pack: Pack) -> None:
+    cell = pack.cells[min(6, len(pack.cells) - 1)]
+    cell.capacity_ah, cell.soc = 1.5, 0.97
+
+
 def _fail_the_cooling(pack: Pack) -> None:
     pack.temperature_c, pack.outside_heat_k_per_s = 54, 1.0
 
@@ -48,5 +53,6 @@ SCENARIOS = {
     "weak-cell": Scenario("cell 7 sags under load", soc=0.5, load_a=_traffic, prepare=_weaken_a_cell),
     "over-temperature": Scenario("the pack overheats within 15 s", load_a=_traffic, prepare=_fail_the_cooling),
     "dropout": Scenario("the packs go silent for 8 s in every 15", load_a=_traffic, silent=lambda t: t % 15 >= 7),
+    "full-cell": Scenario("parked, and cell 7 fills in seconds", soc=0.6, hosts=False, prepare=_fill_a_cell),
     "idle": Scenario("parked, with nobody commanding or polling", soc=0.6, hosts=False),
 }

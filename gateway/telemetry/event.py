@@ -38,7 +38,7 @@ class Reading:
     absent: int = 0
     """Fields that were marked as not fitted."""
     variant: int = 0
-    """Tells apart forms of one message that carry different signals, so that each ages alone."""
+    """Tells apart partial forms of one message, so that each ages alone. The whole message is 0."""
     hint: str = ""
     """Advice for the user, logged once."""
 

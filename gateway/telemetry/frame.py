@@ -8,6 +8,8 @@ EXTENDED = 0x8000_0000
 REMOTE = 0x4000_0000
 ERROR = 0x2000_0000
 FD = 0x1_0000_0000
+ECHO = 0x2_0000_0000
+"""Our own frame, coming back once it has left."""
 ID_MASK = 0x1FFF_FFFF
 
 Frame: TypeAlias = tuple[int, int, bytes]

@@ -47,6 +47,11 @@ class Snapshot:
     alarms: dict[str, Level] = field(default_factory=dict)
     unknown_alarms: dict[str, Level] = field(default_factory=dict)
     """Active when last reported, by a message that has since gone silent."""
+    heard: float = -inf
+    """The same moment as `time_ns`, on the monotonic clock."""
+    messages: set[str] = field(default_factory=set)
+    """Those that are fresh and whole."""
+    invalid: set[str] = field(default_factory=set)
     valid_until: float = inf
     """When the first of these signals goes stale."""
 
@@ -105,7 +110,9 @@ class DeviceState:
 
     def snapshot(self, now: float) -> Snapshot:
         heard = self._last_heard
-        snapshot = Snapshot(self.device, self.is_online(now), heard.time_ns if heard else None)
+        snapshot = Snapshot(self.device, self.is_online(now))
+        if heard:
+            snapshot.time_ns, snapshot.heard = heard.time_ns, heard.received
         snapshot.alarms, snapshot.unknown_alarms = self.alarms(now)
         if not snapshot.online:
             return snapshot
@@ -115,6 +122,9 @@ class DeviceState:
             if now < event.expires:
                 for name in reading.invalid:
                     values.pop(name, None)
+                snapshot.invalid.update(reading.invalid)
+                if not reading.variant:
+                    snapshot.messages.add(reading.message)
                 values.update(reading.values)
                 snapshot.cells.update(reading.cells)
                 snapshot.temperatures.update(reading.temperatures)

@@ -7,9 +7,8 @@ They are apart so that a write that hangs never holds up the sealing of newer da
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from math import inf
-from typing import TypeVar
 
 import structlog
 
@@ -22,7 +21,7 @@ from gateway.outputs.influx.points import PointMaker
 from gateway.telemetry.event import Change, Event
 from gateway.telemetry.signals import Value
 from gateway.telemetry.state import DeviceState
-from gateway.threads import Crew, join_by
+from gateway.threads import Crew, drain, join_by
 
 log = structlog.get_logger()
 
@@ -30,12 +29,6 @@ EVENTS_PER_BATCH = 4000
 MAX_WAITING_EVENTS = 100_000
 MAX_WAITING_NOTES = 10_000
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 10.0
-
-T = TypeVar("T")
-
-
-def _drain(waiting: deque[T], count: int) -> Iterator[T]:
-    return (waiting.popleft() for _ in range(min(count, len(waiting))))
 
 
 class InfluxOutput:
@@ -69,6 +62,9 @@ class InfluxOutput:
     def publish_health(self, health: Health) -> None:
         self._points.append(self._maker.encoder.health(health, time.time_ns()))
 
+    def write(self, measurement: str, tags: Mapping[str, str], values: Mapping[str, Value]) -> None:
+        self._points.append(self._maker.encoder.point(measurement, tags, values, time.time_ns()))
+
     def health(self) -> dict[str, Value]:
         return {
             "connected": self._written > 0 and self._trouble.reason is None,
@@ -101,11 +97,11 @@ class InfluxOutput:
 
     def _seal_waiting(self) -> None:
         now = time.monotonic()
-        text = self._maker.alarms(_drain(self._changes, MAX_WAITING_NOTES), now, time.time_ns())
-        text += "".join(_drain(self._points, MAX_WAITING_NOTES))
+        text = self._maker.alarms(drain(self._changes), now, time.time_ns())
+        text += "".join(drain(self._points))
         for _ in range(len(self._events) // EVENTS_PER_BATCH):
-            self._put(self._maker.events(_drain(self._events, EVENTS_PER_BATCH), -inf))
-        self._put(text + self._maker.events(_drain(self._events, EVENTS_PER_BATCH), now))
+            self._put(self._maker.events(drain(self._events, EVENTS_PER_BATCH), -inf))
+        self._put(text + self._maker.events(drain(self._events, EVENTS_PER_BATCH), now))
 
     def _put(self, text: str) -> None:
         if text:

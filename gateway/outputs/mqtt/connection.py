@@ -126,11 +126,11 @@ class Connection:
         if letter.qos:
             self.unacknowledged[receipt.mid] = time.monotonic(), letter
 
-    def subscribe(self, topic: str) -> None:
+    def subscribe(self, topic: str, qos: int = 1) -> None:
         if self.is_v5:  # Without this option a retained message sent live looks like any other.
-            self._client.subscribe(topic, options=SubscribeOptions(qos=1, retainAsPublished=True))
+            self._client.subscribe(topic, options=SubscribeOptions(qos=qos, retainAsPublished=True))
         else:
-            self._client.subscribe(topic, qos=1)
+            self._client.subscribe(topic, qos=qos)
 
     def pump(self, timeout_s: float, wake: socket.socket | None = None) -> None:
         """Wait for the broker or for `wake`, then do the network's work."""

@@ -5,12 +5,13 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from math import inf
 
 import structlog
+from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from gateway.config import MqttConfig
 from gateway.logs import Trouble
@@ -44,6 +45,7 @@ class MqttOutput:
         self._outbox: deque[Letter] = deque()
         self._outbox_lock = threading.Lock()
         self._retained: dict[str, Letter] = {}
+        self._subscriptions: dict[str, Callable[[MQTTMessage], None]] = {}
         self._on_broker: dict[str, Letter] = {}
         self._connection: Connection | None = None
         self._wake_signal, self._wake_button = socket.socketpair()
@@ -82,6 +84,10 @@ class MqttOutput:
         """Keep this on the broker, and put it back after each reconnection."""
         self._retained[topic] = Letter(topic, payload, qos=1, retain=True)
         self._wake()
+
+    def subscribe(self, topic: str, receive: Callable[[MQTTMessage], None]) -> None:
+        """Call this before `start`. `receive` runs on the MQTT thread."""
+        self._subscriptions[topic] = receive
 
     def health(self) -> dict[str, Value]:
         connection = self._connection
@@ -132,6 +138,11 @@ class MqttOutput:
         log.info("broker connected", url=self._config.url, mqtt="5" if connection.is_v5 else "3.1.1")
         refusals = Trouble("broker refuses messages", url=self._config.url)
         self._on_broker.clear()
+        inbox: list[MQTTMessage] = []
+        connection.on_message = inbox.append
+        for topic in self._subscriptions:
+            # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
+            connection.subscribe(topic, qos=0)
         for pacer in self._states.values():
             pacer.urgent = True
         behind = True
@@ -146,6 +157,7 @@ class MqttOutput:
                     refusals.report(f"its ACL must let this user write {self.topics.root}/#")
                 busy = any(pacer.state.is_online(now) for pacer in self._states.values())
                 connection.pump(BUSY_TICK_S if busy else IDLE_TICK_S, self._wake_signal)
+                self._dispatch(inbox)
                 behind = behind or time.monotonic() - now > 2 * IDLE_TICK_S
             self._say_goodbye(connection)
         finally:
@@ -154,6 +166,13 @@ class MqttOutput:
             undelivered = [letter for _, letter in connection.unacknowledged.values() if not letter.retain]
             with self._outbox_lock:
                 self._outbox.extendleft(reversed(undelivered))
+
+    def _dispatch(self, inbox: list[MQTTMessage]) -> None:
+        for message in inbox:
+            for topic, receive in self._subscriptions.items():
+                if topic == message.topic or ("+" in topic and topic_matches_sub(topic, message.topic)):
+                    receive(message)
+        inbox.clear()
 
     def _publish_due(self, connection: Connection, now: float, *, flush: bool = False) -> bool:
         """Alarms first. Returns False if the broker could not take everything."""

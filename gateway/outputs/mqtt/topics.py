@@ -16,6 +16,9 @@ class Topics:
         self.root = f"{prefix}/{level(gateway_id)}"
         self.status = f"{self.root}/status"
         self.health = f"{self.root}/health"
+        self.command = f"{self.root}/command"
+        self.challenge = f"{self.command}/challenge"
+        self.result = f"{self.command}/result"
 
     def availability(self, device: str) -> str:
         return f"{self.root}/{level(device)}/availability"

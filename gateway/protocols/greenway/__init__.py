@@ -1,6 +1,6 @@
 """Greenway BMS (Sur-Ron, Talaria and others), protocol version 1.5.
 
-The BMS only answers. We listen to its replies to any host.
+The BMS only answers. We listen to its replies to any host; `control.polling` can ask it too.
 """
 
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from functools import partial
 
 from pydantic import Field
 
-from gateway.protocols.base import Message, Options, Protocol
+from gateway.protocols.base import Guard, Message, Options, Protocol
 from gateway.protocols.greenway.packets import Reassembler
 from gateway.protocols.greenway.registers import REGISTERS
 from gateway.telemetry.event import Reading
@@ -26,6 +26,7 @@ REPLY_IDS = {
 
 class GreenwayOptions(Options):
     max_age_s: float = Field(5.0, ge=1, le=3600)
+    poll: bool = False
 
 
 class Greenway(Protocol[GreenwayOptions]):
@@ -38,6 +39,15 @@ class Greenway(Protocol[GreenwayOptions]):
             # Replies to different hosts interleave, so each id has its own buffer.
             decode = partial(self._decode, Reassembler(self.counters))
             yield Message(f"reply_to_{host}", can_id, 0, lifetime, decode, stateful=True)
+
+    def guard(self) -> Guard:
+        if self.options.max_age_s > 10:
+            raise ValueError("its max_age_s must be 10 or less, or the interlocks would act on old values")
+        return Guard(
+            signals=("voltage_v", "charge_enabled", "charge_limit_a", "error_flags", "warning_flags"),
+            messages=("cells_1_16", "cells_17_32"),
+            sensors=("1", "2"),
+        )
 
     def _decode(self, reassembler: Reassembler, data: bytes, now: float) -> Reading | None:
         reply = reassembler.feed(data, now)

@@ -26,6 +26,11 @@ def checksum(data: bytes) -> int:
     return sum(data) & 0xFF
 
 
+def read_request(register: int, length: int) -> bytes:
+    request = bytes((0x46, 0x16, 1, register, length))
+    return request + bytes([checksum(request)])
+
+
 class Reassembler:
     def __init__(self, counters: Counters) -> None:
         self._counters = counters

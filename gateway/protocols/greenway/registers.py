@@ -92,14 +92,16 @@ class Register:
 
     def read(self, payload: bytes) -> Reading | None:
         """None if the payload is too short for any field."""
-        length = len(payload)
+        length = min(len(payload), self._layout.length)
         if length not in self._cut:
             self._cut[length] = self._layout.cut_to(length)
         reading = self._cut[length].read(self.name, payload)
-        reading.variant = length
         if self._finish:
             self._finish(reading, payload)
-        return reading if reading != Reading(self.name, variant=length) else None
+        if reading == Reading(self.name):
+            return None
+        reading.variant = self._layout.length - length
+        return reading
 
 
 def _text(signal: str, reading: Reading, payload: bytes) -> None:
@@ -151,7 +153,7 @@ def _milli(signal: str, byte: int = 0, *, bits: int = 32, signed: bool = False) 
 
 
 def _cells(first: int) -> Iterator[Cell]:
-    return (Cell(str(first + n), 2 * n, bits=16, scale=0.001, absent=(0, 0xFFFF)) for n in range(16))
+    return (Cell(str(first + n), 2 * n, bits=16, scale=0.001, limits=(0, 65.534), absent=(0,)) for n in range(16))
 
 
 REGISTERS = {

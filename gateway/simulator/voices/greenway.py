@@ -4,7 +4,7 @@ import struct
 from collections.abc import Sequence
 from functools import partial
 
-from gateway.protocols.greenway.packets import checksum
+from gateway.protocols.greenway.packets import checksum, read_request
 from gateway.simulator.voices.base import Frames, Schedule, Voice, milli
 from gateway.telemetry.alarms import Level
 
@@ -27,8 +27,7 @@ class GreenwayVoice(Voice):
 
     def _poll(self, registers: Sequence[tuple[int, int]]) -> Frames:
         for register, length in registers:
-            request = bytes((0x46, 0x16, 1, register, length))
-            request += bytes([checksum(request)])
+            request = read_request(register, length)
             yield CONTROLLER_ID, request
             yield from self.hear(CONTROLLER_ID, request)
 

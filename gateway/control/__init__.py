@@ -1,0 +1,1 @@
+"""Everything that transmits. docs/safety.md states the rules; `rules` holds them."""

@@ -1,0 +1,62 @@
+"""The audit file: every authenticated command and outcome, as JSON lines, bounded in size."""
+
+import json
+import os
+import queue
+from itertools import pairwise
+from pathlib import Path
+
+from gateway.logs import Trouble
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 2 * 1024 * 1024
+OLDER_FILES = 4
+MAX_WAITING = 10_000
+
+
+class Audit:
+    """Writes on a thread of its own, so that a slow card never delays an interlock."""
+
+    def __init__(self, folder: Path) -> None:
+        """Raises OSError if the file cannot be written."""
+        self.path = folder / "audit.jsonl"
+        self.lost = 0
+        self._waiting: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._trouble = Trouble("audit file unavailable", path=str(self.path))
+        folder.mkdir(parents=True, exist_ok=True)
+        self._append("")
+
+    def add(self, entry: dict[str, object]) -> None:
+        if self._waiting.qsize() < MAX_WAITING:
+            self._waiting.put(json.dumps({"format": FORMAT_VERSION} | entry) + "\n")
+        else:
+            self.lost += 1
+
+    def close(self) -> None:
+        self._waiting.put(None)
+
+    def run(self) -> None:
+        lines: list[str | None] = []
+        while None not in lines:
+            lines = [self._waiting.get()]
+            lines += [self._waiting.get() for _ in range(min(self._waiting.qsize(), 100))]
+            text = "".join(filter(None, lines))
+            try:
+                self._append(text)
+                self._trouble.clear()
+            except OSError as error:
+                self.lost += text.count("\n")
+                self._trouble.report(str(error.strerror))
+
+    def _append(self, text: str) -> None:
+        if self.path.exists() and self.path.stat().st_size + len(text) > MAX_FILE_BYTES:
+            names = [self.path, *(self.path.with_suffix(f".{n + 1}.jsonl") for n in range(OLDER_FILES))]
+            for newer, older in reversed(list(pairwise(names))):
+                if newer.exists():
+                    newer.replace(older)
+        with self.path.open("a+b") as file:
+            if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":
+                file.write(b"\n")  # A power cut tore the last line. It must not take the next with it.
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())

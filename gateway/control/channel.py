@@ -1,0 +1,93 @@
+"""The command channel's ends: MQTT in; MQTT, the audit file, InfluxDB and the log out."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import structlog
+from paho.mqtt.client import MQTTMessage
+
+from gateway.config.commands import CommandsConfig
+from gateway.control.audit import Audit
+from gateway.control.rules.commands import Command, Result
+from gateway.control.rules.door import Door
+from gateway.control.rules.signing import FIELDS
+from gateway.outputs.influx.output import InfluxOutput
+from gateway.outputs.mqtt.output import MqttOutput
+from gateway.telemetry.payloads import seconds, to_json
+
+log = structlog.get_logger()
+
+ANSWERS_PER_S = 20
+"""To messages that are not new commands. Anyone can send those, so they must stay cheap."""
+
+
+class Channel:
+    def __init__(
+        self,
+        config: CommandsConfig,
+        mqtt: MqttOutput | None,
+        influx: InfluxOutput | None,
+        audit: Audit | None,
+        submit: Callable[[Command], None],
+    ) -> None:
+        self.turned_away = 0
+        self._dry_run = config.dry_run
+        self._door = Door(config.key.get_secret_value() if config.enabled and config.key else None)
+        self._mqtt, self._influx, self._audit = mqtt, influx, audit
+        self._submit = submit
+        self._second = self._answers = 0
+        if mqtt:
+            mqtt.subscribe(mqtt.topics.command, self._receive)
+
+    def rotate_challenge(self, now: float) -> None:
+        if self._mqtt and (challenge := self._door.rotate(now)):
+            self._mqtt.retain(self._mqtt.topics.challenge, challenge)
+
+    def report(self, result: Result) -> None:
+        """The outcome of an authenticated command."""
+        command = result.command
+        self._door.record(result)
+        self._answer(result)
+        self._record(result)
+        log.info("command result", **self._payload(result))
+        if self._influx:
+            values = {"id": command.id, "status": result.status, "reason": result.reason, "detail": result.detail}
+            fields: dict[str, Any] = {name: value for name, value in values.items() if value}
+            if command.action == "charger.set":
+                fields |= {"setpoint_v": float(command.voltage_v), "setpoint_a": float(command.current_a)}
+            tags = {"action": command.action, "device": command.device}
+            self._influx.write("command", tags, fields | {"dry_run": self._dry_run})
+
+    def _receive(self, message: MQTTMessage) -> None:
+        if not message.payload:  # Somebody cleared a retained message.
+            return
+        now = time.monotonic()
+        outcome = self._door.admit(bytes(message.payload), message.retain, now)
+        if isinstance(outcome, Command):
+            self._submit(outcome)
+        elif outcome:
+            self.turned_away += 1
+            if int(now) != self._second:
+                self._second, self._answers = int(now), 0
+            self._answers += 1
+            if self._answers <= ANSWERS_PER_S:
+                self._answer(outcome)
+                log.warning("command turned away", **self._payload(outcome))
+
+    def _payload(self, result: Result) -> dict[str, Any]:
+        command = result.command
+        names = {"id": command.id or None, "action": command.action or None, "device": command.device or None}
+        outcome = {"status": result.status, "reason": result.reason, "detail": result.detail}
+        return names | outcome | ({"dry_run": True} if self._dry_run else {})
+
+    def _answer(self, result: Result) -> None:
+        if self._mqtt:
+            token = {"token": result.token} if result.token else {}
+            self._mqtt.send(self._mqtt.topics.result, to_json(self._payload(result) | token))
+
+    def _record(self, result: Result) -> None:
+        if self._audit:
+            asked = [name for name in FIELDS[result.command.action] if name not in ("challenge", "token")]
+            request = {name: getattr(result.command, name) for name in asked}
+            self._audit.add({"time": seconds(time.time_ns())} | request | self._payload(result))

@@ -1,0 +1,41 @@
+"""Commands, and what is said of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from typing import Literal, NamedTuple, TypeAlias
+
+Status: TypeAlias = Literal["refused", "accepted", "confirmed", "unconfirmed", "ended"]
+
+
+@dataclass(frozen=True)
+class Command:
+    id: str
+    action: str
+    device: str
+    voltage_v: float = 0.0
+    current_a: float = 0.0
+    duration_s: float = 0.0
+    lease: str = ""
+    token: str = ""
+    expires: float = inf
+    """When its challenge runs out."""
+
+
+class Refusal(NamedTuple):
+    """Why something may not start, or had to end."""
+
+    reason: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Result:
+    command: Command
+    status: Status
+    reason: str | None = None
+    detail: str = ""
+    token: str | None = None
+
+
+Report: TypeAlias = Callable[[Result], None]

@@ -1,0 +1,121 @@
+"""All the gates, leases, relays and pollers of one gateway."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
+
+from gateway.config import ChargerLimits, Config, DeviceConfig
+from gateway.control.rules.allowlist import DONGLE_ID, allow_list
+from gateway.control.rules.commands import Command, Refusal, Report, Result
+from gateway.control.rules.gate import Gate, Port
+from gateway.control.rules.lease import ChargerControl
+from gateway.control.rules.polling import Poller
+from gateway.control.rules.relay import RelayControl
+from gateway.protocols.chargers import Charger
+from gateway.protocols.greenway import REPLY_IDS
+from gateway.protocols.xdy import XdyOptions
+from gateway.telemetry.event import Event
+from gateway.telemetry.frame import ECHO
+from gateway.telemetry.state import DeviceState
+
+SHUTDOWN = Refusal("shutdown", "the gateway is stopping")
+
+
+class Controller:
+    def __init__(
+        self, config: Config, states: Mapping[str, DeviceState], ports: Mapping[str, Port], report: Report
+    ) -> None:
+        self._actions = config.commands.actions
+        self._states = states
+        self._report = report
+        self._shut_down = False
+        self.gates: dict[str, Gate] = {}
+        self.chargers: dict[str, ChargerControl] = {}
+        self.relays: dict[str, RelayControl] = {}
+        self._pollers: dict[str, Poller] = {}
+        placed = [(bus.name, device) for bus in config.bus for device in config.devices_on(bus)]
+        for bus in config.bus:
+            allowed = allow_list(config.devices_on(bus), self._actions)
+            self.gates[bus.name] = Gate(ports[bus.name], allowed, dry_run=config.commands.dry_run)
+        for bus_name, device in placed:
+            if device.limits:
+                self._add_charger(config, device, device.limits, self.gates[bus_name])
+        for bus_name, device in placed:
+            state, gate = states[device.name], self.gates[bus_name]
+            if device.protocol == "xdy":
+                chargers = [charger for charger in self.chargers.values() if device.name in charger.batteries]
+                self.relays[device.name] = RelayControl(cast(XdyOptions, device.options), state, chargers, gate, report)
+            if device.protocol == "greenway" and DONGLE_ID in gate.allowed:
+                self._pollers[bus_name] = Poller(state, gate)
+
+    def _add_charger(self, config: Config, device: DeviceConfig, limits: ChargerLimits, gate: Gate) -> None:
+        guards = {
+            d.name: (self._states[d.name], d.build().guard()) for d in config.device if d.name in limits.batteries
+        }
+        protocol, state = cast(Charger[Any], device.build()), self._states[device.name]
+        self.chargers[device.name] = ChargerControl(protocol, state, limits, guards, gate, self._report)
+
+    @property
+    def busy(self) -> bool:
+        """A charge, a stop or an opening is under way."""
+        charging = any(charger.lease or charger.stopping.active for charger in self.chargers.values())
+        return charging or any(relay.opening for relay in self.relays.values())
+
+    def watched_ids(self, bus: str) -> frozenset[int]:
+        """The frames that `hear` must be given."""
+        own = self.gates[bus].allowed
+        replies = [REPLY_IDS["dongle"]] if bus in self._pollers else []
+        return frozenset([*own, *(can_id | ECHO for can_id in own), *replies])
+
+    def hear(self, bus: str, can_id: int, data: bytes, now: float) -> None:
+        if can_id == REPLY_IDS["dongle"]:
+            self._pollers[bus].hear(data, now)
+        else:
+            self.gates[bus].hear(can_id, data, now)
+
+    def step(self, events: Sequence[Event], now: float) -> None:
+        for charger in self.chargers.values():
+            charger.step(events, now)
+        if not self._shut_down:
+            for relay in self.relays.values():
+                relay.step(now)
+            for poller in self._pollers.values():
+                poller.step(now)
+
+    def execute(self, command: Command, now: float) -> None:
+        """Carry out an authenticated command, or refuse it."""
+        self.step((), now)  # So that no command revives or replaces a lease that is due to end.
+        if refusal := self._dispatch(command, now):
+            self._report(Result(command, "refused", *refusal))
+        self.step((), now)
+
+    def shut_down(self, now: float) -> None:
+        """Keep stepping afterwards, for as long as it is `busy`."""
+        self._shut_down = True
+        for charger in self.chargers.values():
+            charger.end(SHUTDOWN, now)
+        for relay in self.relays.values():
+            relay.abandon(SHUTDOWN, now)
+
+    def _dispatch(self, command: Command, now: float) -> Refusal | None:
+        if self._shut_down:
+            return Refusal("disabled", SHUTDOWN.detail)
+        if now >= command.expires:
+            return Refusal("stale_challenge", "the challenge ran out while the command waited")
+        if command.action not in self._actions:
+            return Refusal("not_allowed", f"[commands] allow does not include {command.action}")
+        if command.device not in self._states:
+            return Refusal("unknown_device", f"there is no device {command.device}")
+        actions: dict[str, Callable[[Command, float], Refusal | None]] = {}
+        if charger := self.chargers.get(command.device):
+            actions = {"charger.set": charger.set, "charger.renew": charger.renew, "charger.stop": charger.stop}
+        if relay := self.relays.get(command.device):
+            actions = {"relay.arm": relay.arm, "relay.open": relay.open}
+        if command.action not in actions:
+            needs = "a charger with [device.limits]" if command.action.startswith("charger") else "an xdy battery"
+            return Refusal("not_allowed", f"{command.action} needs {needs}, which {command.device} is not")
+        if command.action == "charger.set" and self._relay_is_opening(command.device):
+            return Refusal("contactor_open", "a guarding battery's relay is being opened")
+        return actions[command.action](command, now)
+
+    def _relay_is_opening(self, charger: str) -> bool:
+        return any(relay.opening for name, relay in self.relays.items() if name in self.chargers[charger].batteries)

@@ -1,0 +1,123 @@
+"""The one way onto a bus.
+
+A frame that nobody acknowledges waits in the kernel and leaves whenever the bus recovers, however
+old it is by then. So the gate keeps one frame outstanding and waits for its echo. The only frame
+that may queue is a stop, behind its own charger's set-point, which it then undoes.
+"""
+
+from enum import Enum, auto
+from math import inf
+from typing import NamedTuple, Protocol
+
+from gateway.control.rules.allowlist import AllowList, Purpose
+from gateway.control.rules.commands import Refusal
+from gateway.telemetry.frame import ECHO, format_id
+
+ECHO_TIMEOUT_S = 0.5
+LISTEN_S = 3.0
+DECISION_LIFE_S = 0.25
+"""A process can be suspended between deciding and sending. Only a stop may leave later than this."""
+FAILURE_HOLD_S = 1.0
+
+
+class Delivery(Enum):
+    QUEUED = auto()
+    """An echo will show when it has left."""
+    HANDED_OVER = auto()
+    """To an adapter that gives no echo."""
+    TOO_LATE = auto()
+    FAILED = auto()
+
+
+class Port(Protocol):
+    def up_since(self) -> float | None:
+        """None while the link is down. A new value means that the link was reset and its queue emptied."""
+
+    def send(self, can_id: int, data: bytes, not_after: float) -> Delivery: ...
+
+
+class ForbiddenFrameError(Exception):
+    """The code above the gate asked for a frame that is off the allow-list. The gateway must stop."""
+
+
+class _Outstanding(NamedTuple):
+    can_id: int
+    data: bytes
+    purpose: Purpose
+    since: float
+
+
+class Gate:
+    def __init__(self, port: Port, allowed: AllowList, *, dry_run: bool) -> None:
+        self.allowed = allowed
+        self._port = port
+        self._dry_run = dry_run
+        self._outstanding: list[_Outstanding] = []
+        self._rival_heard: dict[int, float] = {}
+        self._failed_at = -inf
+        self._up_since: float | None = None
+
+    def send(self, can_id: int, data: bytes, now: float) -> bool:
+        """Whether the frame is on its way. If not, decide afresh and ask again."""
+        purpose = self.allowed[can_id](data) if can_id in self.allowed else None
+        if purpose is None:
+            raise ForbiddenFrameError(f"{format_id(can_id)}#{data.hex()}")
+        if self._dry_run and purpose != Purpose.READ:
+            return True
+        if not self._link_is_up() or not self._has_room(can_id, purpose):
+            return False
+        delivery = self._port.send(can_id, data, inf if purpose == Purpose.STOP else now + DECISION_LIFE_S)
+        if delivery == Delivery.QUEUED:
+            self._outstanding.append(_Outstanding(can_id, data, purpose, now))
+        if delivery == Delivery.FAILED:
+            self._failed_at = now
+        return delivery in (Delivery.QUEUED, Delivery.HANDED_OVER)
+
+    def hear(self, can_id: int, data: bytes, now: float) -> None:
+        """A frame with one of our ids: our own echo, or somebody else's, whatever it holds."""
+        if can_id & ECHO:
+            self._outstanding = [frame for frame in self._outstanding if frame[:2] != (can_id ^ ECHO, data)]
+        else:
+            self._rival_heard[can_id] = now
+
+    def check_bus(self, now: float) -> Refusal | None:
+        if not self._link_is_up():
+            return Refusal("bus_fault", "the link is down or bus-off")
+        if pending := self.overdue(now):
+            return Refusal("bus_fault", pending)
+        if now - self._failed_at < FAILURE_HOLD_S:
+            return Refusal("bus_fault", "the interface did not take a frame")
+        return None
+
+    def check_rival(self, can_id: int, now: float) -> Refusal | None:
+        if now - self._rival_heard.get(can_id, -inf) < LISTEN_S:
+            return Refusal("other_controller", f"another sender used 0x{format_id(can_id)} in the last {LISTEN_S:g} s")
+        return None
+
+    def check_alone(self, can_id: int, now: float) -> Refusal | None:
+        """There is no rival, and we have listened for long enough to know."""
+        up_since = self._port.up_since()
+        if up_since is None or now - up_since < LISTEN_S:
+            return Refusal("other_controller", f"the gateway has listened to this bus for under {LISTEN_S:g} s")
+        return self.check_rival(can_id, now)
+
+    def is_waiting(self, can_id: int) -> bool:
+        return any(frame.can_id == can_id for frame in self._outstanding)
+
+    def overdue(self, now: float) -> str:
+        """What is stuck in the kernel, in words; empty if nothing is. Safe on any thread."""
+        frames = self._outstanding
+        if not frames or now - frames[0].since < ECHO_TIMEOUT_S:
+            return ""
+        names = " and ".join(frame.purpose.value for frame in frames)
+        return f"no echo; still queued: {names}. It leaves when the bus recovers, unless the link is taken down first"
+
+    def _link_is_up(self) -> bool:
+        up_since = self._port.up_since()
+        if up_since != self._up_since:
+            self._up_since, self._outstanding = up_since, []
+        return up_since is not None
+
+    def _has_room(self, can_id: int, purpose: Purpose) -> bool:
+        ahead = [(frame.can_id, frame.purpose) for frame in self._outstanding]
+        return not ahead or (purpose == Purpose.STOP and ahead == [(can_id, Purpose.SETPOINT)])

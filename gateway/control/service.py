@@ -1,0 +1,139 @@
+"""The control thread. It alone touches the rules, and it alone sends: if it hangs, the set-points
+stop, and the charger's own time-out ends the charge."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gateway.bus.reader import BusReader
+from gateway.config import Config
+from gateway.control.audit import Audit
+from gateway.control.channel import Channel
+from gateway.control.port import BusPort
+from gateway.control.rules.commands import Command
+from gateway.control.rules.controller import Controller
+from gateway.logs import Trouble
+from gateway.outputs.influx.output import InfluxOutput
+from gateway.outputs.mqtt.output import MqttOutput
+from gateway.telemetry.event import Event
+from gateway.telemetry.frame import ECHO, Frame
+from gateway.telemetry.state import DeviceState
+from gateway.threads import Crew, drain, join_by
+
+BUSY_TICK_S, IDLE_TICK_S = 0.02, 0.1
+MAX_WAITING = 50_000
+
+
+class ControlService:
+    def __init__(
+        self,
+        config: Config,
+        states: Mapping[str, DeviceState],
+        readers: Mapping[str, BusReader],
+        mqtt: MqttOutput | None,
+        influx: InfluxOutput | None,
+    ) -> None:
+        """Raises OSError if commands are enabled and the audit file cannot be written."""
+        self._config = config.commands
+        self._audit = Audit(config.state_dir) if config.commands.enabled else None
+        self._channel = Channel(config.commands, mqtt, influx, self._audit, self._submit)
+        ports = {name: BusPort(reader) for name, reader in readers.items()}
+        self._controller = Controller(config, states, ports, self._channel.report)
+        self.watched_ids = {name: self._controller.watched_ids(name) for name in readers}
+        self.needed = config.commands.enabled or any(self.watched_ids.values())
+        """If not, there is no thread, and nothing can be sent."""
+        chargers = self._controller.chargers if config.commands.enabled else {}
+        self._guarding = {states[name].device for key, c in chargers.items() for name in (key, *c.batteries)}
+        self._heard: deque[tuple[str, int, bytes, float]] = deque(maxlen=MAX_WAITING)
+        self._events: deque[Event] = deque(maxlen=MAX_WAITING)
+        self._commands: deque[Command] = deque(maxlen=MAX_WAITING)
+        self._stuck = {name: Trouble("frames stuck in the kernel", bus=name) for name in readers}
+        self._wake = threading.Event()
+        self._busy = self._stopping = False
+        self._threads: list[threading.Thread] = []
+
+    def start(self, crew: Crew) -> None:
+        if self.needed:
+            self._threads = [crew.start("control", self._run)]
+        if self._audit:
+            self._threads.append(crew.start("audit", self._audit.run))
+
+    def overhear(self, bus: str, frames: list[Frame]) -> list[Frame]:
+        """On a reader's thread: pick out echoes and rivals. Returns the frames, with echoes as plain ones."""
+        watched = self.watched_ids[bus]
+        if not watched or not (ours := [frame for frame in frames if frame[1] in watched]):
+            return frames
+        now = time.monotonic()  # Later than the truth, so a rival counts for longer.
+        self._heard.extend([(bus, can_id, data, now) for _, can_id, data in ours])
+        self._wake.set()
+        return [(time_ns, can_id & ~ECHO, data) for time_ns, can_id, data in frames]
+
+    def observe(self, events: Sequence[Event]) -> None:
+        """On a reader's thread."""
+        if self._guarding and (ours := [event for event in events if event.device in self._guarding]):
+            self._events.extend(ours)
+            if self._busy:
+                self._wake.set()
+
+    def health(self) -> dict[str, Any]:
+        now = time.monotonic()
+        leases = {name: lease for name, charger in self._controller.chargers.items() if (lease := charger.lease)}
+        return {
+            "enabled": self._config.enabled,
+            "dry_run": self._config.dry_run,
+            "turned_away": self._channel.turned_away,
+            "audit_lost": self._audit.lost if self._audit else 0,
+            "pending": {bus: text for bus, gate in self._controller.gates.items() if (text := gate.overdue(now))},
+            "leases": {
+                name: {
+                    "id": lease.command.id,
+                    "phase": lease.phase.value,
+                    "setpoint_v": lease.volts,
+                    "setpoint_a": lease.amperes,
+                    "remaining_s": round(max(0.0, lease.ends - now), 1),
+                }
+                for name, lease in leases.items()
+            },
+        }
+
+    def stop(self, deadline: float) -> None:
+        """Stop every charger, and wait for that. The readers must still be running."""
+        self._stopping = True
+        self._wake.set()
+        for thread in self._threads:
+            join_by(thread, deadline)
+
+    def _submit(self, command: Command) -> None:
+        self._commands.append(command)
+        self._wake.set()
+
+    def _run(self) -> None:
+        try:
+            while not self._stopping:
+                self._channel.rotate_challenge(time.monotonic())
+                self._turn()
+        finally:  # Also when this thread fails.
+            self._controller.shut_down(time.monotonic())
+        while self._controller.busy:
+            self._turn()
+        if self._audit:
+            self._audit.close()
+
+    def _turn(self) -> None:
+        self._busy = self._controller.busy
+        if not self._commands:
+            self._wake.wait(BUSY_TICK_S if self._busy else IDLE_TICK_S)
+        self._wake.clear()
+        now = time.monotonic()
+        for heard in drain(self._heard):
+            self._controller.hear(*heard)
+        self._controller.step(list(drain(self._events)), now)
+        if self._commands:  # One a turn, so that each meets the newest telemetry.
+            self._controller.execute(self._commands.popleft(), time.monotonic())
+        for bus, gate in self._controller.gates.items():
+            if pending := gate.overdue(now):
+                self._stuck[bus].report(pending)
+            else:
+                self._stuck[bus].clear()
