@@ -4,13 +4,25 @@ BIN := $(VENV)/bin
 # The demo's and pytest's own arguments: make demo ARGS="--scenario weak-cell"
 ARGS ?=
 
-.PHONY: demo test test-socketcan lint docs
+.PHONY: demo test test-socketcan lint docs coverage mutation bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/bms-gateway demo $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 6 --dist worksteal $(ARGS)
+
+# Fails unless the tests reach every branch of the safety rules.
+coverage: $(VENV)/.has-test
+	$(BIN)/pytest --quiet --cov tests/control --ignore tests/control/test_properties.py
+
+mutation: $(VENV)/.has-mutation
+	rm -rf mutants
+	$(BIN)/mutmut run
+	$(BIN)/mutmut results
+
+bench: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.latency
 
 # As root on Debian. It boots a kernel that has SocketCAN, so the host's needs none.
 test-socketcan: $(VENV)/.has-test

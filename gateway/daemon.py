@@ -105,11 +105,11 @@ class Daemon:
         self.outputs += filter(None, (mqtt, influx))
         states = {state.device.name: state for state in self.states}
         try:
-            self._control = ControlService(config, states, {bus.name: bus.reader for bus in self.buses}, mqtt, influx)
+            self.control = ControlService(config, states, {bus.name: bus.reader for bus in self.buses}, mqtt, influx)
         except OSError as error:
             raise StartError(f"commands need an audit file in state_dir: {error}") from None
         for bus in self.buses:
-            bus.connect(self._control)
+            bus.connect(self.control)
         self._crew = Crew()
         self._readers: list[threading.Thread] = []
         self._started = time.monotonic()
@@ -144,7 +144,7 @@ class Daemon:
                 for bus in self.buses
                 for name, protocol in bus.router.protocols.items()
             },
-            "commands": self._control.health(),
+            "commands": self.control.health(),
             **{output.name: output.health() for output in self.outputs},
         }
 
@@ -154,7 +154,7 @@ class Daemon:
         self._readers = [self._crew.start(f"bus-{bus.name}", bus.reader.run) for bus in self.buses]
         for output in self.outputs:
             output.start(self._crew)
-        self._control.start(self._crew)
+        self.control.start(self._crew)
         log.info("started", gateway_id=self.config.gateway_id, version=__version__, devices=len(self.states))
 
     def _publish_health(self) -> None:
@@ -175,7 +175,7 @@ class Daemon:
     def _stop(self) -> None:
         log.info("stopping")
         began = time.monotonic()
-        self._control.stop(began + CONTROL_STOPPED_S)
+        self.control.stop(began + CONTROL_STOPPED_S)
         for bus in self.buses:
             bus.reader.stop()
         for reader in self._readers:

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from gateway.config import Config, InfluxConfig, MqttConfig, load
+from gateway.config.commands import ChargerLimits, CommandsConfig
 from gateway.protocols import PROTOCOLS
 
 ROOT = Path(__file__).parent.parent
@@ -17,8 +18,9 @@ def test_the_signal_reference_is_current():
 
 
 def test_every_configuration_key_is_documented():
-    text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/protocols.md").read_text()
-    models = [Config, MqttConfig, InfluxConfig, *(protocol.options_type for protocol in PROTOCOLS.values())]
+    text = "".join(page.read_text() for page in PAGES)
+    models = [Config, MqttConfig, InfluxConfig, CommandsConfig, ChargerLimits]
+    models += [*(protocol.options_type for protocol in PROTOCOLS.values())]
     assert [key for model in models for key in model.model_fields if not re.search(rf"`\[*{key}\]*`", text)] == []
 
 

@@ -38,7 +38,7 @@ class ControlService:
         """Raises OSError if commands are enabled and the audit file cannot be written."""
         self._config = config.commands
         self._audit = Audit(config.state_dir) if config.commands.enabled else None
-        self._channel = Channel(config.commands, mqtt, influx, self._audit, self._submit)
+        self._channel = Channel(config.commands, mqtt, influx, self._audit, self.submit)
         ports = {name: BusPort(reader) for name, reader in readers.items()}
         self._controller = Controller(config, states, ports, self._channel.report)
         self.watched_ids = {name: self._controller.watched_ids(name) for name in readers}
@@ -105,7 +105,8 @@ class ControlService:
         for thread in self._threads:
             join_by(thread, deadline)
 
-    def _submit(self, command: Command) -> None:
+    def submit(self, command: Command) -> None:
+        """An authenticated command."""
         self._commands.append(command)
         self._wake.set()
 

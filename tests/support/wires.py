@@ -4,6 +4,11 @@ import socket
 import threading
 from contextlib import contextmanager, suppress
 
+from gateway.config import DeviceConfig
+from gateway.simulator.scenarios import SCENARIOS
+from gateway.simulator.simulation import Simulation
+from gateway.telemetry.frame import format_id
+from tests.support.decoding import frame
 from tests.support.parts import eventually, free_port
 
 
@@ -92,3 +97,28 @@ class SlcanWire(Wire):
 
     def __exit__(self, *_):
         self.unplug()
+
+
+@contextmanager
+def simulated(wire, *devices):
+    """Simulated devices at the end of the wire, with nobody else commanding or polling them."""
+    simulation = Simulation([DeviceConfig.model_validate(device) for device in devices], SCENARIOS["idle"])
+    done = threading.Event()
+
+    def play():
+        heard = 0
+        while not done.wait(0.02):
+            frames = list(simulation.step())
+            for text in wire.heard[heard:]:
+                heard += 1
+                frames += simulation.hear(*frame(text)[1:])
+            with suppress(OSError):
+                wire.send(*(f"{format_id(can_id)}#{data.hex()}" for can_id, data in frames))
+
+    thread = threading.Thread(target=play, daemon=True)
+    thread.start()
+    try:
+        yield simulation
+    finally:
+        done.set()
+        thread.join()

@@ -9,7 +9,7 @@
 From every phase, a failing interlock, the lease's end, a stop or a shutdown leads to `Stopping`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
@@ -126,7 +126,7 @@ class ChargerControl:
             self.stopping.step(now)
             self._report(Result(lease.command, "ended", *why))
 
-    def step(self, events: Iterable[Event], now: float) -> None:
+    def step(self, events: Sequence[Event], now: float) -> None:
         """`events` are those since the last step."""
         if lease := self.lease:
             seen = self._look(now)
@@ -139,7 +139,9 @@ class ChargerControl:
             if why:
                 self.end(why, now)
             else:
-                self._send_setpoint(lease, seen, now)
+                readings = [event.reading for event in events if event.device.name in self.batteries]
+                _follow_limits(lease, (*readings, *seen.values()))
+                self._send_setpoint(lease, now)
         self.stopping.step(now)
 
     def _look(self, now: float) -> dict[str, Snapshot]:
@@ -206,13 +208,17 @@ class ChargerControl:
             return Refusal("charger_fault", f"{self._name} no longer hears its commands")
         return None
 
-    def _send_setpoint(self, lease: Lease, seen: Mapping[str, Snapshot], now: float) -> None:
-        for name in self.batteries:  # Follow a falling limit down, and never back up.
-            if "charge_limit_a" in seen[name].values:
-                lease.deciamperes = min(lease.deciamperes, tenths(float(seen[name].values["charge_limit_a"])))
+    def _send_setpoint(self, lease: Lease, now: float) -> None:
         payload = self._protocol.command_payload(lease.decivolts, tenths(lease.amperes), RUN)
         due = payload != lease.sent_payload or now - lease.last_sent >= PERIOD_S
         if due and self._gate.send(self._protocol.command_id, payload, now):
             lease.sent_payload, lease.last_sent = payload, now
             if lease.amperes:
                 lease.asked_at = min(lease.asked_at, now)
+
+
+def _follow_limits(lease: Lease, seen: Iterable[Reading | Snapshot]) -> None:
+    """Down with a falling BMS limit, and never back up."""
+    for each in seen:
+        if "charge_limit_a" in each.values:
+            lease.deciamperes = min(lease.deciamperes, tenths(float(each.values["charge_limit_a"])))

@@ -1,0 +1,113 @@
+"""Feeding a process frames at a set rate, and reading what that costs it."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from gateway.bus.socketcan import CAN_FRAME
+from gateway.config import DeviceConfig
+from gateway.simulator.scenarios import SCENARIOS
+from gateway.simulator.simulation import Simulation
+from gateway.telemetry.frame import Frame
+from tests.support.gateway import Gateway
+from tests.support.parts import eventually
+
+FULL_BUS = 1900
+"""Frames a second on a full 250 kbit/s bus."""
+
+# A CAN socket gets twice net.core.rmem_max, which is 212992 on a stock kernel. A pair's queue is
+# bounded by the sender's buffer instead, so that gets the same size.
+SOCKET_BUFFER_BYTES = 212992
+
+
+def pack(frames: Iterable[Frame]) -> list[bytes]:
+    return [CAN_FRAME.pack(can_id, len(data), data) for _, can_id, data in frames]
+
+
+def simulate(
+    devices: Sequence[dict[str, Any]], seconds: float, scenario: str = "drive", cells: int = 40
+) -> list[bytes]:
+    configs = [DeviceConfig.model_validate(device) for device in devices]
+    return pack(Simulation(configs, SCENARIOS[scenario], cells=cells).record(0, seconds))
+
+
+def percentiles(seconds: Sequence[float]) -> str:
+    ordered = sorted(seconds)
+    p50, p99 = (ordered[int(len(ordered) * share)] * 1000 for share in (0.5, 0.99))
+    return f"p50 {p50:.1f} ms, p99 {p99:.1f} ms, worst {ordered[-1] * 1000:.1f} ms, in {len(ordered)} trials"
+
+
+class Subject:
+    """A process under measurement: by default, the daemon."""
+
+    def __init__(self, folder: Path, module: str = "benchmarks.standin", **keys: Any) -> None:
+        keys.setdefault("bus", [{"name": "can0"}])
+        self.files = Gateway(folder, **keys)
+        pairs = [socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM) for _ in keys["bus"]]
+        self.wires = [ours for ours, _ in pairs]
+        for ours, theirs in pairs:
+            ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER_BYTES)
+            theirs.setsockopt(socket.SOL_SOCKET, 35, 1)  # SO_TIMESTAMPNS, from the first frame on.
+        fds = [theirs.fileno() for _, theirs in pairs]
+        self._log = folder / "log"
+        began = time.monotonic()
+        with self._log.open("w") as log:
+            command = [sys.executable, "-m", module, str(self.files.config), *map(str, fds)]
+            self.process = subprocess.Popen(command, pass_fds=fds, stdin=subprocess.PIPE, stderr=log, bufsize=0)
+        for _, theirs in pairs:
+            theirs.close()
+        self.wait_log("started")
+        self.ready_s = time.monotonic() - began
+        self.lost = 0
+
+    def wait_log(self, event: str) -> None:
+        eventually(lambda: f'"{event}"' in self._log.read_text(), self._log.read_text)
+
+    def command(self, **fields: Any) -> None:
+        assert self.process.stdin
+        self.process.stdin.write(json.dumps(fields).encode() + b"\n")
+
+    def feed(self, frames: Iterable[bytes], rate: float | None = None) -> None:
+        """At `rate` a second over all wires, a frame that finds its socket full being lost. With no
+        rate, as fast as the subject takes them."""
+        began, wires = time.monotonic(), self.wires
+        for number, frame in enumerate(frames):
+            if rate and (early := began + number / rate - time.monotonic()) > 0:
+                time.sleep(early)
+            try:
+                wires[number % len(wires)].send(frame, socket.MSG_DONTWAIT if rate else 0)
+            except BlockingIOError:
+                self.lost += 1
+
+    def cpu_s(self) -> float:
+        """User and system time of all its threads, from the scheduler's nanosecond clock."""
+        return time.clock_gettime(~self.process.pid << 3 | 2)
+
+    def status(self, name: str, file: str = "status") -> int:
+        lines = Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines()
+        return int(next(line for line in lines if line.startswith(f"{name}:")).split()[1])
+
+    def resident_mb(self) -> float:
+        return self.status("VmRSS") / 1024
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(30)
+        finally:
+            self.process.kill()
+
+
+def machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    model = next((line.partition(": ")[2] for line in lines if line.startswith("model name")), "unknown processor")
+    return f"{model}, {len(os.sched_getaffinity(0))} cores, Python {sys.version.split()[0]}"

@@ -1,0 +1,108 @@
+"""The time from an offending frame to the stop frame, and to the alarm on MQTT, on a full bus."""
+
+import itertools
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.harness import FULL_BUS, Subject, machine, pack, percentiles, simulate
+from gateway.bus.socketcan import CAN_FRAME
+from tests.control.rig import COMMANDS, HEALTHY_XDY, TC, XDY, charger_status, xdy_extremes, xdy_status
+from tests.support.clients import Listener
+from tests.support.decoding import frame
+from tests.support.parts import eventually
+from tests.support.servers import InfluxDB, Mosquitto
+
+TRIALS = 1000
+OTHER_PACKS = [{"name": f"other{n}", "protocol": "tritium", "base_id": base} for n, base in enumerate((0x200, 0x600))]
+
+
+@contextmanager
+def full_bus(subject: Subject) -> Iterator[None]:
+    """A healthy guard and charger ten times a second, and other packs' frames for the rest."""
+    others = itertools.cycle(simulate(OTHER_PACKS, 30))
+    healthy = pack(map(frame, (*HEALTHY_XDY.values(), charger_status())))
+    done = threading.Event()
+
+    def traffic() -> Iterator[bytes]:
+        while not done.is_set():
+            yield from healthy
+            yield from itertools.islice(others, FULL_BUS // 10 - len(healthy))
+
+    thread = threading.Thread(target=subject.feed, args=(traffic(), FULL_BUS))
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def trials(subject: Subject, offence: str, prepare: Callable[[], None], react: Callable[[], None]) -> str:
+    offending, *healthy = pack(map(frame, (offence, *HEALTHY_XDY.values())))
+    pause, seconds = random.Random(0), []
+    for _ in range(TRIALS):
+        prepare()
+        time.sleep(pause.uniform(0.01, 0.04))
+        began = time.perf_counter()
+        subject.wires[0].send(offending)
+        react()
+        seconds.append(time.perf_counter() - began)
+        subject.feed(healthy)
+        time.sleep(0.015)
+    return percentiles(seconds)
+
+
+def to_alarm(subject: Subject, broker: Mosquitto) -> str:
+    raised = threading.Semaphore(0)
+
+    def react() -> None:
+        assert raised.acquire(timeout=10), "no alarm came"
+
+    with Listener(broker.port, "bms/van/pack/alarm") as listener:
+        listener.client.on_message = lambda _c, _u, message: b'"active":true' in message.payload and raised.release()
+        return trials(subject, xdy_status(status2=0x10), lambda: None, react)
+
+
+def to_stop(subject: Subject) -> str:
+    ids = itertools.count()
+
+    def wait_for(control: int) -> None:
+        while CAN_FRAME.unpack(subject.wires[0].recv(16))[2][4] != control:
+            pass
+
+    def charge() -> None:
+        request = {"voltage_v": 83, "current_a": 10, "duration_s": 60}
+        subject.command(id=str(next(ids)), action="charger.set", device="charger", **request)
+        wait_for(0)
+
+    return trials(subject, xdy_extremes(high=3.7), charge, lambda: wait_for(1))
+
+
+def main() -> None:
+    with (
+        TemporaryDirectory() as name,
+        Mosquitto(Path(name, "broker")) as broker,
+        InfluxDB(Path(name, "db")) as database,
+    ):
+        database.query("CREATE DATABASE bms")
+        outputs = {"mqtt": {"url": broker.url}, "influx": {"url": database.url}}
+        devices = [XDY, TC, *OTHER_PACKS]
+        with Subject(Path(name), device=devices, commands=COMMANDS, **outputs) as subject, full_bus(subject):
+            eventually(lambda: database.query("SELECT * FROM cell LIMIT 1"))
+            print(f"Latency at {FULL_BUS} frames/s ({machine()})")
+            print(f"  frame to alarm at an MQTT subscriber: {to_alarm(subject, broker)}")
+            broker.freeze()
+            database.freeze()
+            time.sleep(5)
+            print(f"  frame to charger stop, broker and database frozen: {to_stop(subject)}")
+            broker.thaw()
+            database.thaw()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""The real daemon, with datagram socket pairs standing in for CAN sockets.
+
+    python -m benchmarks.standin CONFIG FD...
+
+A socket pair carries the same 16-byte frames with the same kernel timestamps, so the daemon's own
+SocketCAN code reads it, on any kernel. It has no echo and no filters. Each line on stdin is a
+command in JSON, handed straight to the control thread so that it arrives with the broker stalled.
+"""
+
+import json
+import socket
+import sys
+import threading
+from pathlib import Path
+
+from gateway import logs
+from gateway.bus import reader
+from gateway.bus.socketcan import SocketCanLink
+from gateway.cli.common import until_stopped
+from gateway.config import load
+from gateway.control.rules.commands import Command
+from gateway.daemon import Daemon
+
+
+class PairLink(SocketCanLink):
+    def send(self, can_id: int, data: bytes) -> bool:
+        super().send(can_id, data)
+        return False
+
+
+def main() -> None:
+    should_stop = until_stopped()
+    config = load(Path(sys.argv[1]))
+    sockets = {bus.name: socket.socket(fileno=int(fd)) for bus, fd in zip(config.bus, sys.argv[2:], strict=True)}
+    reader.open_link = lambda bus, can_ids=(): PairLink(sockets[bus.name], "lo")  # type: ignore[assignment]
+    logs.configure(config.log_level)
+    daemon = Daemon(config)
+
+    def take_commands() -> None:
+        for line in open(0, "rb", buffering=0):  # noqa: SIM115
+            daemon.control.submit(Command(**json.loads(line)))
+
+    threading.Thread(target=take_commands, daemon=True).start()
+    sys.exit(not daemon.run(should_stop))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP, TC, XDY
+from tests.support.commanding import RESULT, Client, commanded
+from tests.support.gateway import COMMAND, Gateway, cli
+from tests.support.parts import eventually, program
+from tests.support.wires import simulated
+
+SET = "charger.set", "--voltage", "83", "--current", "10"
+
+
+@pytest.fixture
+def gateway(launch, wire, broker, listener):
+    with simulated(wire, XDY, TC):
+        gateway, client = launch(**commanded(wire.config, broker)), Client(listener)
+        eventually(lambda: time.sleep(0.5) or client.ask(action="relay.arm", device="pack")["status"] == "accepted")
+        yield gateway
+
+
+def test_setting_refusing_and_stopping(gateway, wire):
+    refused = cli("command", *SET, "--duration", 999, "--config", gateway.config)
+    assert (refused.returncode, wire.heard) == (1, [])
+    assert "refused: that is outside the limits (over_limit): duration_s is 999" in refused.stdout
+    done = cli("command", *SET, "--config", gateway.config)
+    assert (done.returncode, "charger.set confirmed" in done.stdout, wire.heard[0]) == (0, True, SETPOINT)
+    done = cli("command", "charger.stop", "--config", gateway.config)
+    assert (done.returncode, "charger.stop confirmed" in done.stdout, wire.heard[-1]) == (0, True, STOP)
+
+
+def test_holding_renews_until_ctrl_c_which_stops_the_charger(gateway, wire):
+    arguments = "command", *SET, "--duration", "3", "--hold", "--config", gateway.config
+    with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as holder:
+        eventually(lambda: wire.heard.count(SETPOINT) >= 5)
+        assert STOP not in wire.heard
+        holder.send_signal(signal.SIGINT)
+        assert "charger.stop confirmed" in holder.stdout.read()
+    assert (holder.returncode, wire.heard[-1]) == (0, STOP)
+
+
+def test_opening_the_relay_asks_first(gateway, wire):
+    for answer in ("", "n\n"):
+        declined = cli("command", "relay.open", "--config", gateway.config, input=answer)
+        assert (declined.returncode, "only a power cycle" in declined.stderr, wire.heard) == (1, True, [])
+    done = cli("command", "relay.open", "--config", gateway.config, input="y\n")
+    assert (done.returncode, "the relay reads open" in done.stdout, set(wire.heard)) == (0, True, {RELAY_OPEN})
+
+
+@pytest.mark.parametrize("language", ["sh", "python"])
+def test_the_manuals_signing_examples(gateway, broker, listener, tmp_path, language):
+    manual = (Path(__file__).parents[2] / "docs/safety.md").read_text().partition("## Signing")[2]
+    script = re.search(rf"```{language}\n(.*?)```", manual, re.S)[1].replace("1883", str(broker.port))
+    program("mosquitto_pub")
+    (tmp_path / "command.key").write_text(KEY + "\n")
+    subprocess.run([sys.executable if language == "python" else "sh", "-c", script], cwd=tmp_path, check=True)
+    listener.wait_json(RESULT, lambda result: (result["action"], result["status"]) == ("charger.set", "accepted"))
+
+
+def test_no_gateway_is_said_plainly(wire, broker, tmp_path):
+    result = cli("command", "charger.stop", "--config", Gateway(tmp_path, **commanded(wire.config, broker)).config)
+    assert (result.returncode, "no gateway is taking commands" in result.stderr) == (1, True)
+
+
+def test_keygen_writes_a_private_key_and_never_over_another(tmp_path):
+    path = tmp_path / "command.key"
+    result = cli("keygen", path)
+    key = path.read_text().strip()
+    assert (len(key), path.stat().st_mode & 0o777, key in result.stdout) == (64, 0o600, False)
+    assert (cli("keygen", path).returncode, path.read_text().strip()) == (1, key)
+
+
+def test_the_demo_runs_a_charge_trips_it_and_opens_the_relay():
+    with subprocess.Popen(
+        [*COMMAND, "demo", "--commands", "--seconds", "60"], stdout=subprocess.PIPE, text=True
+    ) as demo:
+        story = []
+        for line in demo.stdout:
+            if not line.startswith("bms/"):
+                story.append(line.split(":")[0].strip())
+                if line.startswith("relay.open confirmed"):
+                    demo.terminate()
+    assert story == [
+        "charger.set refused", "charger.set accepted", "charger.set confirmed", "charger.set ended",
+        "relay.arm accepted", "relay.open accepted", "relay.open confirmed",
+    ]  # fmt: skip

@@ -1,0 +1,148 @@
+from math import inf
+from random import Random
+
+import pytest
+
+from gateway.control.rules.allowlist import Purpose
+from gateway.control.rules.gate import Delivery, ForbiddenFrameError
+from gateway.telemetry.frame import ECHO, ERROR, EXTENDED, FD, REMOTE
+from tests.control.rig import LIMITS, RELAY_OPEN, SETPOINT, STOP, TC, XDY, Rig
+from tests.support.decoding import frame
+
+GREENWAY = {"name": "bike", "protocol": "greenway", "poll": True}
+READ = "528#46160109046A"
+PAYLOADS = [frame(text)[2] for text in (SETPOINT, STOP, RELAY_OPEN, READ)]
+
+
+def make_gate(devices=(XDY, TC, GREENWAY), **commands):
+    rig = Rig(devices, **commands)
+    rig.restart()
+    rig.port.sent.clear()
+    return rig.controller.gates["can0"], rig.port
+
+
+def passes(gate, can_id, data):
+    try:
+        gate.send(can_id, data, 0)
+    except ForbiddenFrameError:
+        return False
+    return True
+
+
+def send(gate, text, now=0):
+    return gate.send(*frame(text)[1:], now)
+
+
+def test_a_sweep_of_all_11_bit_ids_and_many_29_bit_ones():
+    random, ours = Random(3), [0x1806E5F4, 0x18C0F4EF, 0x528]
+    wide = {random.getrandbits(29) for _ in range(10_000)} | {i ^ 1 << bit for i in ours for bit in range(29)}
+    wide |= {*ours, *range(0x800), *(0x180600F4 | n << 8 for n in range(256))}
+    ids = [*range(0x800), *(EXTENDED | i for i in wide)]
+    ids += [EXTENDED | i | flag for i in ours for flag in (REMOTE, ERROR, FD, ECHO)]
+
+    def passing(gate):
+        return {(can_id, data) for can_id in ids for data in PAYLOADS if passes(gate, can_id, data)}
+
+    commands = {frame(text)[1:] for text in (SETPOINT, STOP, RELAY_OPEN)}
+    assert passing(make_gate([XDY, TC])[0]) == commands
+    assert passing(make_gate()[0]) == commands | {frame(READ)[1:]}
+
+
+@pytest.mark.parametrize(
+    ("devices", "settings", "allowed"),
+    [
+        ([XDY, TC, GREENWAY | {"poll": False}], {"enabled": False}, []),
+        ([XDY, TC, GREENWAY], {"enabled": False}, [READ]),
+        ([XDY, TC], {"allow": []}, []),
+        ([XDY, TC], {"allow": ["charger.stop"]}, [STOP]),
+        ([XDY, TC], {"allow": ["relay.open"]}, [RELAY_OPEN]),
+        ([{"name": "pack", "protocol": "tritium"}, {"name": "charger", "protocol": "tc-charger"}], {}, []),
+    ],
+)
+def test_the_allow_list_follows_the_configuration(devices, settings, allowed):
+    gate, _ = make_gate(devices, **settings)
+    assert [text for text in (SETPOINT, STOP, RELAY_OPEN, READ) if passes(gate, *frame(text)[1:])] == allowed
+
+
+@pytest.mark.parametrize(("protocol", "order"), [("tc-charger", "big"), ("xdy-charger", "little")])
+def test_the_gate_holds_the_ceilings_itself(protocol, order):
+    gate, _ = make_gate([XDY, TC | {"protocol": protocol, "limits": LIMITS | {"max_voltage_v": 84.09}}])
+    purpose_of = gate.allowed[EXTENDED | 0x1806E5F4]
+
+    def setpoint(decivolts, deciamperes):
+        return purpose_of(decivolts.to_bytes(2, order) + deciamperes.to_bytes(2, order) + bytes(4))
+
+    assert [raw for raw in range(65536) if setpoint(raw, 100) == Purpose.SETPOINT] == list(range(1, 841))
+    assert [raw for raw in range(65536) if setpoint(830, raw) == Purpose.SETPOINT] == list(range(201))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SETPOINT[:-2], SETPOINT + "00", SETPOINT[:-2] + "01", "1806E5F4#033E006401000000", "1806E5F4#0000000002000000",
+        "1806E5F4#", STOP[:-6], "18C0F4EF#A5", "18C0F4EF#A500000000000001", "18C0F4EF#0000000000000000",
+        "528#46160016018073", "528#461600090469", "528#46160109046B",
+    ],
+)  # fmt: skip
+def test_length_and_content_count(text):
+    gate, port = make_gate()
+    with pytest.raises(ForbiddenFrameError, match=f"(?i){text}"):
+        send(gate, text)
+    assert port.sent == []
+
+
+@pytest.mark.parametrize("first", [SETPOINT, STOP, RELAY_OPEN, READ])
+@pytest.mark.parametrize("second", [SETPOINT, STOP, RELAY_OPEN, READ, "1806E6F4#0000000001000000"])
+def test_only_a_stop_may_queue_and_only_behind_its_own_set_point(first, second):
+    gate, port = make_gate([XDY, TC, GREENWAY, TC | {"name": "other", "address": 0xE6}])
+    assert send(gate, first)
+    assert send(gate, second) == ((first, second) == (SETPOINT, STOP))
+    assert not send(gate, second)
+    assert len(port.sent) == 1 + ((first, second) == (SETPOINT, STOP))
+
+
+def test_only_its_own_echo_frees_the_gate():
+    gate, _ = make_gate()
+    _, can_id, data = frame(SETPOINT)
+    send(gate, SETPOINT)
+    gate.hear(can_id, data, 0)
+    gate.hear(can_id | ECHO, frame(STOP)[2], 0)
+    assert (gate.is_waiting(can_id), gate.is_waiting(0x528)) == (True, False)
+    assert (gate.check_bus(0.49), gate.check_bus(0.5).reason) == (None, "bus_fault")
+    gate.hear(can_id | ECHO, data, 10)
+    assert (gate.check_bus(10), gate.check_rival(can_id, 10), send(gate, SETPOINT)) == (None, None, True)
+
+
+def test_a_link_reset_empties_the_queue():
+    gate, port = make_gate()
+    send(gate, SETPOINT)
+    port.since = None
+    assert (send(gate, STOP), gate.check_bus(9).reason) == (False, "bus_fault")
+    assert gate.check_alone(0x528, 900).reason == "other_controller"
+    port.since = 500
+    assert (gate.check_bus(500), send(gate, SETPOINT)) == (None, True)
+
+
+def test_only_a_stop_may_leave_long_after_it_was_decided():
+    gate, port = make_gate()
+    send(gate, SETPOINT, 7)
+    assert port.not_after == 7.25
+    send(gate, STOP, 7)
+    assert port.not_after == inf
+
+
+@pytest.mark.parametrize(
+    ("answer", "sent", "fault"),
+    [(Delivery.HANDED_OVER, True, False), (Delivery.TOO_LATE, False, False), (Delivery.FAILED, False, True)],
+)
+def test_what_the_port_answers(answer, sent, fault):
+    gate, port = make_gate()
+    port.answer = answer
+    assert send(gate, SETPOINT, 5) == sent
+    assert (getattr(gate.check_bus(5.9), "reason", None), gate.check_bus(6)) == ("bus_fault" if fault else None, None)
+
+
+def test_a_dry_run_still_checks_the_list_and_still_polls():
+    gate, port = make_gate(dry_run=True)
+    assert all(send(gate, text) for text in (SETPOINT, STOP, RELAY_OPEN, READ))
+    assert (port.sent, passes(gate, 0x123, b"")) == ([READ], False)

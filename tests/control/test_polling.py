@@ -1,0 +1,71 @@
+from collections import Counter
+
+from gateway.control.rules.gate import Delivery
+from tests.control.rig import Rig
+from tests.protocols.test_greenway import reply
+
+FAST = ["16", "09", "0A", "24", "25", "08", "0D", "0E", "0F", "10", "17"]
+IDENTITY = ["18", "19", "1A", "1B", "20", "21", "22", "23"]
+
+
+def polling():
+    return Rig([{"name": "pack", "protocol": "greenway", "poll": True}], enabled=False)
+
+
+def asked(rig):
+    return [text[10:12] for text in rig.sent]
+
+
+def answer(rig, seconds, but=()):
+    """A BMS that replies within a millisecond or two."""
+    answered, until = len(rig.sent) - 1, rig.now + seconds
+    while rig.now < until:
+        request = rig.sent[-1]
+        if len(rig.sent) > answered and request[10:12] not in but:
+            answered = len(rig.sent)
+            rig.now += 1 / 512
+            rig.feed(*reply(int(request[10:12], 16), "01" * int(request[12:14], 16), "544"))
+        else:
+            rig.tick(1 / 64)
+
+
+def test_fast_values_each_second_and_identity_once():
+    rig = polling()
+    answer(rig, 4.9)
+    assert Counter(asked(rig)) == dict.fromkeys(FAST, 5) | dict.fromkeys(IDENTITY, 1)
+    assert rig.sent[:3] == ["528#461601161083", "528#46160109046A", "528#4616010A046B"]
+
+
+def test_one_request_at_a_time():
+    rig = polling()
+    rig.feed(*reply(0x16, "00" * 16, "540"), *reply(0x09, "00000000", "544"))
+    assert asked(rig.wait(0.25)) == ["16"]
+    assert asked(rig.wait(0.125)) == ["16", "09"]
+
+
+def test_identity_is_tried_three_times_and_again_when_the_pack_returns():
+    rig = polling()
+    answer(rig, 8, but=["23"])
+    assert (asked(rig).count("21"), asked(rig).count("23")) == (1, 3)
+    rig.wait(15)
+    answer(rig, 3)
+    assert (asked(rig).count("21"), asked(rig).count("23")) == (2, 4)
+
+
+def test_it_yields_to_a_real_dongle():
+    rig = polling().wait(5, dongle="528#46160109046A")
+    assert asked(rig.wait(2.875, dongle=None)) == ["16"]
+    assert asked(rig.wait(0.125)) == ["16", "09"]
+
+
+def test_requests_do_not_pile_up_for_a_sleeping_pack():
+    rig = polling()
+    rig.port.acknowledges = False
+    assert asked(rig.wait(30)) == ["16"]
+
+
+def test_a_request_that_could_not_be_sent_is_not_skipped():
+    rig = polling()
+    rig.port.answer = Delivery.TOO_LATE
+    rig.wait(2).port.answer = Delivery.QUEUED
+    assert asked(rig.wait(0.125)) == ["16", "09"]

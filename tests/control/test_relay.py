@@ -1,0 +1,188 @@
+import pytest
+
+from tests.control.rig import RELAY_OPEN, STOP, TC, XDY, Rig, charger_status, xdy_status
+
+DRIVING = {"amperes": -80, "key": True, "state": 1}
+VEHICLE = "18C0F4EF#00"
+AUTOMATIC = XDY | {"auto_open_on_alarm": True, "min_pack_v": 56}
+
+EMERGENCIES = [
+    xdy_status(**DRIVING, status2=0x20),
+    xdy_status(**DRIVING, status2=0x40),
+    xdy_status(**DRIVING, status2=0x80),
+    xdy_status(**DRIVING, volts=55),
+    xdy_status(amperes=20, key=True, state=3, status2=0x10),
+]
+NO_EMERGENCIES = [
+    xdy_status(amperes=20, key=True, state=1, status2=0x10),  # Regenerative braking.
+    xdy_status(amperes=20, key=True, state=2, status2=0x10),
+    xdy_status(amperes=20, key=True, state=3, status2=0x04),
+    xdy_status(**DRIVING, status1=0xFC, status2=0x07),
+    xdy_status(**DRIVING, volts=56),
+]
+
+
+def test_the_frame_repeats_until_the_relay_reads_open():
+    rig = Rig()
+    assert rig.open_relay().status == "accepted"
+    rig.tick(0.0625)
+    assert rig.sent == [RELAY_OPEN]
+    assert (rig.wait(0.5).sent, rig.controller.busy) == ([RELAY_OPEN] * 5, True)
+    rig.wait(2, status=xdy_status(closed=False))
+    assert (rig.story("open"), len(rig.sent)) == (["accepted", "confirmed"], 5)
+
+
+def test_it_gives_up_after_three_seconds():
+    rig = Rig()
+    rig.open_relay()
+    assert rig.wait(2.875).story("open") == ["accepted"]
+    assert (rig.wait(0.125).story("open"), len(rig.wait(5).sent)) == (["accepted", "unconfirmed"], 24)
+
+
+def test_only_a_status_from_after_the_frame_confirms_it():
+    rig = Rig().change(status=xdy_status(closed=False))
+    rig.open_relay()
+    rig.feed()
+    assert rig.story("open") == ["accepted"]
+
+
+def test_a_token_is_good_once_and_for_ten_seconds():
+    rig = Rig()
+    assert rig.command("relay.open", token="guess").reason == "not_armed"
+    token = rig.command("relay.arm").token
+    assert rig.command("relay.open", token="guess").reason == "not_armed"
+    assert rig.command("relay.open", token=token).reason == "not_armed"
+    token = rig.command("relay.arm").token
+    assert rig.wait(10).command("relay.open", token=token).reason == "not_armed"
+    assert (rig.sent, len(token)) == ([], 32)
+    token = rig.command("relay.arm").token
+    assert rig.wait(9.875).command("relay.open", token=token).status == "accepted"
+    assert rig.open_relay().reason == "not_armed"
+    assert rig.wait(4).command("relay.open", token=token).reason == "not_armed"
+
+
+@pytest.mark.parametrize(
+    ("frames", "reason"),
+    [
+        ({"status": xdy_status(amperes=5.1)}, "under_load"),
+        ({"status": xdy_status(amperes=-5.1)}, "under_load"),
+        ({"status": xdy_status(key=True)}, "key_on"),
+        ({"status": xdy_status(amperes=600)}, "stale_telemetry"),
+        ({"status": xdy_status(volts=201, status2=0x20)}, "stale_telemetry"),
+        ({"status": None}, "stale_telemetry"),
+        ({"vehicle": VEHICLE}, "other_controller"),
+    ],
+)
+def test_the_checks_run_on_arming_on_opening_and_before_each_frame(frames, reason):
+    rig = Rig()
+    token = rig.command("relay.arm").token
+    assert rig.wait(1, **frames).command("relay.open", token=token).reason == reason
+    assert (rig.command("relay.arm").reason, rig.sent) == (reason, [])
+    rig = Rig()
+    rig.open_relay()
+    rig.wait(2, **frames)
+    assert (rig.results[-1].status, rig.results[-1].reason) == ("unconfirmed", reason)
+    assert len(rig.sent) == (8 if frames == {"status": None} else 1)
+
+
+@pytest.mark.parametrize("amperes", [5, -5])
+def test_a_small_current_is_no_load(amperes):
+    assert Rig().change(status=xdy_status(amperes=amperes)).open_relay().status == "accepted"
+
+
+def test_it_listens_for_a_vehicle_controller_first():
+    rig = Rig()
+    rig.restart()
+    assert rig.wait(1).open_relay().reason == "other_controller"
+
+
+@pytest.mark.parametrize("status", EMERGENCIES)
+def test_an_emergency_waives_load_key_and_vehicle_controller_but_not_the_arming(status):
+    rig = Rig([XDY | {"min_pack_v": 56}]).wait(5, status=status, vehicle=VEHICLE)
+    assert (rig.command("relay.open", token="guess").reason, rig.sent) == ("not_armed", [])
+    assert (rig.open_relay().status, rig.sent) == ("accepted", [RELAY_OPEN])
+
+
+@pytest.mark.parametrize("status", NO_EMERGENCIES)
+def test_nothing_else_cuts_a_moving_vehicles_power(status):
+    rig = Rig([AUTOMATIC]).wait(5, status=status)
+    assert (rig.open_relay().reason, rig.sent) == ("under_load", [])
+
+
+def test_our_own_charge_is_stopped_first_and_waited_for():
+    rig = Rig().charging().change(status=xdy_status(amperes=15, state=3))
+    assert rig.open_relay() is None
+    assert rig.set(id="meanwhile").reason == "contactor_open"
+    assert (set(rig.wait(1.75).sent), rig.story()[-1]) == ({STOP}, "stopped")
+    rig.change(status=xdy_status(), charger=charger_status())
+    assert (rig.sent[-1], rig.story("open")) == (RELAY_OPEN, ["accepted"])
+    assert rig.change(status=xdy_status(amperes=10)).story("open") == ["accepted", "under_load"]
+
+
+def test_a_current_that_stays_refuses_the_opening_after_two_seconds():
+    rig = Rig().charging().change(status=xdy_status(amperes=10, state=3))
+    rig.open_relay()
+    assert rig.wait(1.875).story("open") == []
+    rig.wait(0.125)
+    assert (rig.results[-1].status, rig.story("open"), set(rig.sent)) == ("refused", ["under_load"], {STOP})
+
+
+def test_waiting_for_the_current_excuses_nothing_else():
+    rig = Rig().charging().change(status=xdy_status(amperes=10, state=3))
+    rig.open_relay()
+    assert rig.change(status=xdy_status(key=True)).story("open") == ["key_on"]
+
+
+@pytest.mark.parametrize("amperes", [15.1, -5.1])
+def test_our_own_charge_excuses_no_other_current(amperes):
+    rig = Rig().charging().change(status=xdy_status(amperes=amperes))
+    assert (rig.open_relay().reason, rig.story()[-1]) == ("under_load", "confirmed")
+
+
+def test_an_unechoed_relay_open_is_reported_and_nothing_queues_behind_it():
+    rig = Rig()
+    rig.port.acknowledges = False
+    rig.open_relay()
+    rig.wait(1)
+    assert (rig.story("open"), "still queued: relay-open" in rig.results[-1].detail) == (
+        ["accepted", "bus_fault"],
+        True,
+    )
+    rig.command("charger.stop")
+    assert (rig.wait(1, status=EMERGENCIES[0]).open_relay().reason, rig.sent) == ("bus_fault", [RELAY_OPEN])
+
+
+def test_shutting_down_ends_an_opening():
+    rig = Rig([AUTOMATIC])
+    rig.open_relay()
+    rig.controller.shut_down(rig.now)
+    rig.controller.shut_down(rig.now)
+    assert (rig.wait(1, status=EMERGENCIES[0]).sent, rig.story("open")) == ([RELAY_OPEN], ["accepted", "shutdown"])
+
+
+@pytest.mark.parametrize("status", EMERGENCIES)
+def test_opening_automatically_once_per_emergency(status):
+    rig = Rig([AUTOMATIC]).wait(10, status=status)
+    assert [(r.command.action, r.command.device, r.status) for r in rig.results] == [
+        ("relay.open", "pack", "accepted"), ("relay.open", "pack", "unconfirmed"),
+    ]  # fmt: skip
+    assert rig.wait(2, status=None).wait(1, status=status).sent == [RELAY_OPEN] * 24
+    assert len(rig.change(status=xdy_status()).change(status=status).sent) == 25
+
+
+def test_an_automatic_opening_stops_our_charger_first():
+    rig = Rig([AUTOMATIC, TC]).charging().wait(0.25, status=xdy_status(amperes=10, status2=0x40))
+    assert rig.sent == [STOP, RELAY_OPEN]
+
+
+def test_an_automatic_opening_ends_with_its_emergency():
+    rig = Rig([AUTOMATIC]).change(status=EMERGENCIES[0]).wait(2, status=xdy_status())
+    assert (rig.sent, rig.results[-1].reason) == ([RELAY_OPEN], "not_armed")
+
+
+def test_an_automatic_opening_waits_for_the_bus_and_leaves_an_open_relay_alone():
+    rig = Rig([AUTOMATIC]).wait(1, status=xdy_status(closed=False, status2=0x20))
+    rig.port.since = None
+    assert rig.wait(5, status=EMERGENCIES[0]).results == []
+    rig.port.since = rig.now
+    assert rig.wait(0.125).sent == [RELAY_OPEN]
