@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 
 # Fails unless the tests reach every branch of the safety rules.
 coverage: $(VENV)/.has-test
-	$(BIN)/pytest --quiet --cov tests/control --ignore tests/control/test_properties.py
+	$(BIN)/pytest tests/control --ignore tests/control/test_properties.py --quiet --cov
 
 mutation: $(VENV)/.has-mutation
 	rm -rf mutants

@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
 
 from benchmarks.harness import FULL_BUS, Subject, machine, pack, percentiles, simulate
 from gateway.bus.socketcan import CAN_FRAME
@@ -60,11 +63,15 @@ def trials(subject: Subject, offence: str, prepare: Callable[[], None], react: C
 def to_alarm(subject: Subject, broker: Mosquitto) -> str:
     raised = threading.Semaphore(0)
 
+    def hear(_client: object, _userdata: object, message: MQTTMessage) -> None:
+        if b'"active":true' in message.payload:
+            raised.release()
+
     def react() -> None:
         assert raised.acquire(timeout=10), "no alarm came"
 
     with Listener(broker.port, "bms/van/pack/alarm") as listener:
-        listener.client.on_message = lambda _c, _u, message: b'"active":true' in message.payload and raised.release()
+        listener.client.on_message = hear
         return trials(subject, xdy_status(status2=0x10), lambda: None, react)
 
 
@@ -90,7 +97,7 @@ def main() -> None:
         InfluxDB(Path(name, "db")) as database,
     ):
         database.query("CREATE DATABASE bms")
-        outputs = {"mqtt": {"url": broker.url}, "influx": {"url": database.url}}
+        outputs: dict[str, Any] = {"mqtt": {"url": broker.url}, "influx": {"url": database.url}}
         devices = [XDY, TC, *OTHER_PACKS]
         with Subject(Path(name), device=devices, commands=COMMANDS, **outputs) as subject, full_bus(subject):
             eventually(lambda: database.query("SELECT * FROM cell LIMIT 1"))

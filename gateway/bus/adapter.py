@@ -11,6 +11,7 @@ from gateway.threads import drain
 
 MAX_BURST_S = 0.005
 SEND_TIMEOUT_S = 0.05
+HELD_UP_S = 0.5
 
 
 class AdapterLink:
@@ -18,18 +19,24 @@ class AdapterLink:
         self.state: LinkState = "up"
         self.kernel_drops = 0
         self._bus = open_bus(config)
+        self._last_empty = time.monotonic()
         self._sent: deque[Frame] = deque(maxlen=MAX_BURST)
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
+        asked = time.monotonic()
         first = self._next(timeout_s)
-        arrived = time.monotonic()
+        began = time.monotonic()
+        # If we were held up, what has queued since is old, and must not pass for fresh.
+        arrived = began if first is None or began - self._last_empty < HELD_UP_S else self._last_empty
         frames = list(drain(self._sent))
         if first is None:
+            self._last_empty = asked + timeout_s
             return frames, arrived
         frames.append(first)
         with suppress(LinkError):  # Keep what we have; the next call meets the fault again.
-            while len(frames) < MAX_BURST and time.monotonic() - arrived < MAX_BURST_S:
+            while len(frames) < MAX_BURST and time.monotonic() - began < MAX_BURST_S:
                 if (frame := self._next(0)) is None:
+                    self._last_empty = began
                     break
                 frames.append(frame)
         return frames, arrived

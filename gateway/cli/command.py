@@ -6,6 +6,7 @@ import os
 import secrets
 import signal
 from collections.abc import Callable
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -165,17 +166,22 @@ def charge(
 ) -> bool:
     """`request` is volts, amperes and the lease's seconds."""
     volts, amperes, duration_s = request
-    answer = commander.ask("charger.set", device, voltage_v=volts, current_a=amperes, duration_s=duration_s)
-    status, lease = _show(answer), answer["id"]
-    if not hold and status == "accepted" and not answer.get("dry_run"):
-        result = commander.next_result(lease, CONFIRM_TIMEOUT_S, interrupted)
-        status = status if interrupted() else _show(result)
-    while hold and status in ("accepted", "confirmed") and not interrupted():
-        renewal = commander.ask("charger.renew", device, lease=lease, duration_s=duration_s)
-        if result := commander.next_result(lease, duration_s / 3, interrupted):
-            status = _show(result)
-        elif renewal["status"] == "refused":
-            status = _show(renewal)
+    status = ""
+    with suppress(InterruptedError):
+        answer = commander.ask(
+            "charger.set", device, interrupted, voltage_v=volts, current_a=amperes, duration_s=duration_s
+        )
+        status, lease = _show(answer), answer["id"]
+        if not hold and status == "accepted" and not answer.get("dry_run"):
+            result = commander.next_result(lease, CONFIRM_TIMEOUT_S, interrupted)
+            status = status if interrupted() else _show(result)
+        while hold and status in ("accepted", "confirmed"):
+            renewal = commander.ask("charger.renew", device, interrupted, lease=lease, duration_s=duration_s)
+            commander.forget(renewal["id"])
+            if result := commander.next_result(lease, duration_s / 3, interrupted):
+                status = _show(result)
+            elif renewal["status"] == "refused":
+                status = _show(renewal)
     if interrupted():
         return stop_charger(commander, device)
     return status in ("accepted", "confirmed")

@@ -3,9 +3,10 @@
 import json
 import secrets
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 from paho.mqtt.client import MQTTMessage
@@ -23,6 +24,16 @@ class NoAnswerError(Exception):
     pass
 
 
+@dataclass
+class _Results:
+    unread: deque[dict[str, Any]] = field(default_factory=deque)
+    statuses: set[str] = field(default_factory=set)
+
+
+def never() -> bool:
+    return False
+
+
 class Commander:
     """Any method may raise BrokerError."""
 
@@ -30,35 +41,38 @@ class Commander:
         self._key = key
         self._topics = Topics(mqtt.prefix, gateway_id)
         self._retained: dict[str, str] = {}
-        self._results: defaultdict[str, deque[dict[str, Any]]] = defaultdict(deque)
-        self._statuses: defaultdict[str, set[str]] = defaultdict(set)
+        self._results: dict[str, _Results] = {}
         self._connection = Connection.open(mqtt, f"bmscommand{secrets.token_hex(6)}")
         self._connection.on_message = self._receive
         for topic in (self._topics.result, self._topics.status, self._topics.challenge):
             self._connection.subscribe(topic)
 
-    def ask(self, action: str, device: str, **fields: object) -> dict[str, Any]:
-        """Sign and send a command, and return its first result."""
+    def ask(self, action: str, device: str, unless: Callable[[], bool] = never, **fields: object) -> dict[str, Any]:
+        """Sign and send a command, and return its first result. Once `unless` holds, nothing more is sent."""
         topics = self._topics
-        if not self.wait(lambda: self._retained.get(topics.status) == "online" and topics.challenge in self._retained):
+        if not self.wait(lambda: unless() or self._gateway_listens()):
             raise NoAnswerError(
                 f"no gateway is taking commands under {topics.root}/: is it running, with [commands] enabled?"
             )
         id_ = secrets.token_hex(6)
-        command = {"id": id_, "challenge": self._retained[topics.challenge], "action": action, "device": device}
+        self._results[id_] = _Results()
+        command = {"id": id_, "challenge": self._retained.get(topics.challenge), "action": action, "device": device}
         message = sign(self._key, command | fields)
         for _ in range(ANSWER_TIMEOUT_S // RESEND_S):  # A repeated id does nothing, so repeating is safe.
+            if unless():
+                raise InterruptedError
             self._connection.publish(Letter(topics.command, message, qos=1))
-            if result := self.next_result(id_, RESEND_S):
+            if result := self.next_result(id_, RESEND_S, unless):
                 return result
         raise NoAnswerError(f"no answer from the gateway: may this MQTT user write {topics.command}?")
 
-    def next_result(
-        self, id_: str, timeout_s: float, interrupted: Callable[[], bool] = lambda: False
-    ) -> dict[str, Any] | None:
-        waiting = self._results[id_]
-        self.wait(lambda: bool(waiting) or interrupted(), timeout_s)
-        return waiting.popleft() if waiting else None
+    def next_result(self, id_: str, timeout_s: float, unless: Callable[[], bool] = never) -> dict[str, Any] | None:
+        unread = self._results[id_].unread
+        self.wait(lambda: bool(unread) or unless(), timeout_s)
+        return unread.popleft() if unread else None
+
+    def forget(self, id_: str) -> None:
+        del self._results[id_]
 
     def close(self) -> None:
         self._connection.close()
@@ -76,7 +90,10 @@ class Commander:
             return
         with suppress(ValueError, TypeError, KeyError, RecursionError):
             result = json.loads(message.payload)
-            id_, status = result["id"], result["status"]
-            if id_ in self._results and status not in self._statuses[id_]:
-                self._statuses[id_].add(status)
-                self._results[id_].append(result)
+            known = self._results[result["id"]]
+            if result["status"] not in known.statuses:
+                known.statuses.add(result["status"])
+                known.unread.append(result)
+
+    def _gateway_listens(self) -> bool:
+        return self._retained.get(self._topics.status) == "online" and self._topics.challenge in self._retained

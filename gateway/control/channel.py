@@ -1,11 +1,11 @@
 """The command channel's ends: MQTT in; MQTT, the audit file, InfluxDB and the log out."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import structlog
-from paho.mqtt.client import MQTTMessage
 
 from gateway.config.commands import CommandsConfig
 from gateway.control.audit import Audit
@@ -13,13 +13,27 @@ from gateway.control.rules.commands import Command, Result
 from gateway.control.rules.door import Door
 from gateway.control.rules.signing import FIELDS
 from gateway.outputs.influx.output import InfluxOutput
-from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.mqtt.output import MqttOutput, Received
 from gateway.telemetry.payloads import seconds, to_json
 
 log = structlog.get_logger()
 
 ANSWERS_PER_S = 20
 """To messages that are not new commands. Anyone can send those, so they must stay cheap."""
+AUDITED_REFUSALS_PER_MINUTE = 10
+"""Of signed messages refused at the door. Anyone can replay those, and must not flush the audit file."""
+
+
+class _Quota:
+    def __init__(self, count: int, period_s: float) -> None:
+        self._count, self._period_s = count, period_s
+        self._period = self._used = 0
+
+    def allows(self, now: float) -> bool:
+        if (period := int(now / self._period_s)) != self._period:
+            self._period, self._used = period, 0
+        self._used += 1
+        return self._used <= self._count
 
 
 class Channel:
@@ -36,7 +50,8 @@ class Channel:
         self._door = Door(config.key.get_secret_value() if config.enabled and config.key else None)
         self._mqtt, self._influx, self._audit = mqtt, influx, audit
         self._submit = submit
-        self._second = self._answers = 0
+        self._answers, self._audits = _Quota(ANSWERS_PER_S, 1), _Quota(AUDITED_REFUSALS_PER_MINUTE, 60)
+        self._audited: deque[Result] = deque(maxlen=100)
         if mqtt:
             mqtt.subscribe(mqtt.topics.command, self._receive)
 
@@ -59,21 +74,21 @@ class Channel:
             tags = {"action": command.action, "device": command.device}
             self._influx.write("command", tags, fields | {"dry_run": self._dry_run})
 
-    def _receive(self, message: MQTTMessage) -> None:
+    def _receive(self, message: Received) -> None:
         if not message.payload:  # Somebody cleared a retained message.
             return
         now = time.monotonic()
-        outcome = self._door.admit(bytes(message.payload), message.retain, now)
+        outcome = self._door.admit(message.payload, message.retained, now)
         if isinstance(outcome, Command):
             self._submit(outcome)
         elif outcome:
             self.turned_away += 1
-            if int(now) != self._second:
-                self._second, self._answers = int(now), 0
-            self._answers += 1
-            if self._answers <= ANSWERS_PER_S:
+            if self._answers.allows(now):
                 self._answer(outcome)
                 log.warning("command turned away", **self._payload(outcome))
+            if outcome.signed and outcome not in self._audited and self._audits.allows(now):
+                self._audited.append(outcome)
+                self._record(outcome)
 
     def _payload(self, result: Result) -> dict[str, Any]:
         command = result.command
@@ -88,6 +103,6 @@ class Channel:
 
     def _record(self, result: Result) -> None:
         if self._audit:
-            asked = [name for name in FIELDS[result.command.action] if name not in ("challenge", "token")]
+            asked = [name for name in FIELDS.get(result.command.action, ()) if name not in ("challenge", "token")]
             request = {name: getattr(result.command, name) for name in asked}
             self._audit.add({"time": seconds(time.time_ns())} | request | self._payload(result))

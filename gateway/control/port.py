@@ -18,6 +18,9 @@ class BusPort:
     def up_since(self) -> float | None:
         return self._reader.up_since
 
+    def resets(self) -> int:
+        return self._reader.link_losses
+
     def send(self, can_id: int, data: bytes, not_after: float) -> Delivery:
         link = self._reader.link
         if link is None:

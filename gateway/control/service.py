@@ -117,7 +117,7 @@ class ControlService:
                 self._turn()
         finally:  # Also when this thread fails.
             self._controller.shut_down(time.monotonic())
-        while self._controller.busy:
+        while self._controller.busy or self._commands:
             self._turn()
         if self._audit:
             self._audit.close()
@@ -128,6 +128,8 @@ class ControlService:
             self._wake.wait(BUSY_TICK_S if self._busy else IDLE_TICK_S)
         self._wake.clear()
         now = time.monotonic()
+        if self._stopping:
+            self._controller.shut_down(now)
         for heard in drain(self._heard):
             self._controller.hear(*heard)
         self._controller.step(list(drain(self._events)), now)

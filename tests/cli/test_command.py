@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from gateway.cli.command import charge
+from gateway.cli.commander import Commander
+from gateway.config import MqttConfig
 from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP, TC, XDY
 from tests.support.commanding import RESULT, Client, commanded
 from tests.support.gateway import COMMAND, Gateway, cli
@@ -89,3 +92,9 @@ def test_the_demo_runs_a_charge_trips_it_and_opens_the_relay():
         "charger.set refused", "charger.set accepted", "charger.set confirmed", "charger.set ended",
         "relay.arm accepted", "relay.open accepted", "relay.open confirmed",
     ]  # fmt: skip
+
+
+def test_ctrl_c_before_the_set_is_sent_energises_nothing(gateway, broker, wire):
+    commander = Commander(MqttConfig(url=broker.url), "van", KEY)
+    assert charge(commander, "charger", (83, 10, 60), True, lambda: True)
+    assert set(wire.heard) == {STOP}

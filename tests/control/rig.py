@@ -46,6 +46,7 @@ HEALTHY_XDY = {
 class FakePort:
     def __init__(self):
         self.since = 0.0
+        self.reset_count = 0
         self.answer = Delivery.QUEUED
         self.acknowledges = True
         self.queue = []
@@ -53,6 +54,17 @@ class FakePort:
 
     def up_since(self):
         return self.since
+
+    def resets(self):
+        return self.reset_count
+
+    def go_down(self):
+        self.since, self.answer = None, Delivery.FAILED
+        self.reset_count += 1
+        self.queue.clear()
+
+    def come_up(self, now):
+        self.since, self.answer = self.since or now, Delivery.QUEUED
 
     def send(self, can_id, data, not_after):
         self.not_after = not_after

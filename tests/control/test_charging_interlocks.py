@@ -274,8 +274,8 @@ def test_the_proof_of_byte_order(charger_v, packs, proven):
         ((70, 0.4), (80, 10), False, False),
         ((70, 0.2), (80, 0.4), False, True),
         ((70, 0.19), (80, 0.4), False, False),
-        ((98, 0), (100, 10), False, True),
-        ((97.9, 0), (100, 10), False, False),
+        ((99.5, 0), (100, 10), False, True),
+        ((99.4, 0), (100, 10), False, False),
     ],
 )
 def test_judging_the_chargers_output(output, setpoint, too_much, obeys):

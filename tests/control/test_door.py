@@ -148,3 +148,22 @@ def test_junk_is_refused_and_never_raises(message):
     door = Door(KEY)
     door.rotate(0)
     assert door.admit(message, False, 1).status == "refused"
+
+
+def test_a_refusal_says_whether_the_message_was_ours_and_what_it_claimed(door):
+    messages = [
+        (envelope(door.request, "x" * 32), False, False),
+        (envelope(door.request | {"extra": 1}), False, True),
+        (envelope(door.request | {"challenge": "old"}), False, True),
+        (envelope(door.request), True, True),
+        (envelope(door.request), True, False),  # A repeat is on record already.
+    ]
+    for message, retained, signed in messages:
+        result = door.admit(message, retained, 1)
+        assert (result.signed, result.command.id, result.command.action) == (signed, "a1", "charger.set")
+        assert (result.command.device, bool(result.detail)) == ("charger", True)
+
+
+def test_brackets_are_counted_before_anything_is_parsed(door):
+    assert door.admit(envelope(door.request | {"id": "{[" * 15 + "["}), False, 1).reason == "bad_request"
+    assert isinstance(door.admit(envelope(door.request | {"id": "{[" * 15}), False, 1), Command)

@@ -93,12 +93,47 @@ def test_length_and_content_count(text):
 
 @pytest.mark.parametrize("first", [SETPOINT, STOP, RELAY_OPEN, READ])
 @pytest.mark.parametrize("second", [SETPOINT, STOP, RELAY_OPEN, READ, "1806E6F4#0000000001000000"])
-def test_only_a_stop_may_queue_and_only_behind_its_own_set_point(first, second):
+def test_only_one_stop_per_charger_may_queue(first, second):
     gate, port = make_gate([XDY, TC, GREENWAY, TC | {"name": "other", "address": 0xE6}])
-    assert send(gate, first)
-    assert send(gate, second) == ((first, second) == (SETPOINT, STOP))
-    assert not send(gate, second)
-    assert len(port.sent) == 1 + ((first, second) == (SETPOINT, STOP))
+    queues = second.endswith("#0000000001000000") and second != first
+    assert (send(gate, first), send(gate, second), send(gate, second)) == (True, queues, False)
+    assert len(port.sent) == 1 + queues
+
+
+def test_a_lost_echo_never_blocks_stopping_for_good():
+    gate, port = make_gate()
+    assert [send(gate, text, now) for text, now in ((SETPOINT, 0), (STOP, 0), (STOP, 9.9), (STOP, 10), (STOP, 11))] == [
+        True, True, False, True, False,
+    ]  # fmt: skip
+    assert "queued: set-point and charger stop." in gate.overdue(10)
+    gate.hear(frame(STOP)[1] | ECHO, frame(STOP)[2], 12)
+    assert (gate.check_bus(12), port.sent) == (None, [SETPOINT, STOP, STOP])
+
+
+def test_an_echo_says_nothing_of_later_frames_or_other_ids():
+    for first in (SETPOINT, RELAY_OPEN):
+        for echoed, waiting in ((first, "charger stop"), (STOP, "relay-open" * (first == RELAY_OPEN))):
+            gate, _ = make_gate()
+            send(gate, first)
+            send(gate, STOP)
+            gate.hear(frame(echoed)[1] | ECHO, frame(echoed)[2], 0)
+            assert gate.overdue(1).partition("queued: ")[2].partition(".")[0] == waiting
+
+
+@pytest.mark.parametrize(("text", "kept"), [(SETPOINT, True), (RELAY_OPEN, True), (STOP, False), (READ, False)])
+def test_after_bus_off_a_frame_that_could_do_harm_still_counts_as_queued(text, kept):
+    gate, port = make_gate()
+    send(gate, text)
+    port.since = None
+    assert (gate.check_bus(1).reason, gate.is_waiting(frame(text)[1])) == ("bus_fault", True)
+    port.since = 2
+    assert send(gate, READ, 2) != kept
+
+
+def test_during_bus_off_only_a_stop_is_tried():
+    gate, port = make_gate()
+    port.since = None
+    assert [send(gate, text) for text in (SETPOINT, RELAY_OPEN, READ, STOP)] == [False, False, False, True]
 
 
 def test_only_its_own_echo_frees_the_gate():
@@ -116,10 +151,10 @@ def test_only_its_own_echo_frees_the_gate():
 def test_a_link_reset_empties_the_queue():
     gate, port = make_gate()
     send(gate, SETPOINT)
-    port.since = None
+    port.go_down()
     assert (send(gate, STOP), gate.check_bus(9).reason) == (False, "bus_fault")
     assert gate.check_alone(0x528, 900).reason == "other_controller"
-    port.since = 500
+    port.come_up(500)
     assert (gate.check_bus(500), send(gate, SETPOINT)) == (None, True)
 
 

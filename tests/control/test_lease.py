@@ -185,9 +185,9 @@ def test_without_an_echo_one_stop_queues_behind_one_set_point():
 
 def test_a_lost_link_ends_the_lease_and_the_stop_goes_when_it_returns():
     rig = Rig().charging()
-    rig.port.since = None
+    rig.port.go_down()
     assert (rig.wait(1).story()[-1], rig.sent) == ("bus_fault", [])
-    rig.port.since = rig.now
+    rig.port.come_up(rig.now)
     assert rig.wait(0.125).sent == [STOP]
 
 
@@ -201,8 +201,9 @@ def test_shutting_down_stops_the_charger_and_takes_no_more_commands():
 
 def test_a_dry_run_decides_and_sends_nothing():
     rig = Rig(dry_run=True)
-    assert (rig.set(amperes=50).reason, rig.set().status, rig.open_relay().status) == ("over_limit", *["accepted"] * 2)
-    assert rig.wait(20).sent == []
+    assert (rig.set(amperes=50).reason, rig.set().status) == ("over_limit", "accepted")
+    rig.open_relay()
+    assert (rig.wait(20).sent, rig.story("open")) == ([], ["accepted", "unconfirmed"])
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ class Judge:
 
     def asked_to_open(self, request, now):
         if self.token and request["token"] == self.token[0] and now < self.token[1]:
-            self.may_open_until = now + 2 + 3
+            self.may_open_until = now + 2.5 + 3
         self.token = None
 
     def judge(self, text, now):
@@ -147,8 +147,8 @@ class World(Rig):
         for text in self.port.sent:
             self.judge.judge(text, self.now)
         self.port.sent.clear()
-        stuck = [frame("1806E5F4#0000000001000000")[1:] == queued for queued in self.port.queue]
-        assert stuck in ([], [False], [True], [False, True])
+        stops = [frame("1806E5F4#0000000001000000")[1:] == queued for queued in self.port.queue]
+        assert all(stops[1:])  # Nothing but stops ever waits behind another frame.
 
     def submit(self, request, message, genuine):
         outcome = self.door.admit(message, False, self.now)
@@ -219,7 +219,7 @@ class World(Rig):
 
     def recover(self):
         self.port.acknowledges = True
-        self.port.since = self.port.since or self.now
+        self.port.come_up(self.now)
         self.change(**self.healthy)
 
     def pass_time(self):
@@ -235,8 +235,7 @@ class World(Rig):
         self.port.acknowledges = False
 
     def lose_the_link(self):
-        self.port.since = None
-        self.port.queue.clear()
+        self.port.go_down()
         self.judge.grant = None
 
     def run(self, steps):

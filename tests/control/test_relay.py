@@ -1,5 +1,6 @@
 import pytest
 
+from gateway.control.rules.gate import Delivery
 from tests.control.rig import RELAY_OPEN, STOP, TC, XDY, Rig, charger_status, xdy_status
 
 DRIVING = {"amperes": -80, "key": True, "state": 1}
@@ -148,8 +149,31 @@ def test_an_unechoed_relay_open_is_reported_and_nothing_queues_behind_it():
         ["accepted", "bus_fault"],
         True,
     )
-    rig.command("charger.stop")
+    assert rig.set().reason == "contactor_open"
     assert (rig.wait(1, status=EMERGENCIES[0]).open_relay().reason, rig.sent) == ("bus_fault", [RELAY_OPEN])
+    rig.port.go_down()
+    assert rig.wait(1).controller.gates["can0"].overdue(rig.now) == ""
+
+
+def test_a_pack_status_from_before_our_current_rose_does_not_open_the_relay():
+    rig = Rig().charging()
+    assert rig.open_relay() is None
+    assert set(rig.wait(1).sent) == {STOP}
+    assert rig.change(charger=charger_status()).sent[-1] == RELAY_OPEN
+
+
+def test_an_opening_that_was_held_up_is_not_carried_out():
+    rig = Rig().charging()
+    rig.open_relay()
+    rig.tick(2.625)
+    assert (rig.story("open"), RELAY_OPEN in rig.sent) == (["not_armed"], False)
+
+
+def test_an_automatic_opening_that_met_a_fault_tries_again():
+    rig = Rig([AUTOMATIC])
+    rig.port.answer = Delivery.FAILED
+    rig.wait(0.5, status=EMERGENCIES[0]).port.answer = Delivery.QUEUED
+    assert RELAY_OPEN in rig.wait(1).sent
 
 
 def test_shutting_down_ends_an_opening():

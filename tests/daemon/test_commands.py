@@ -52,6 +52,8 @@ def test_nothing_but_a_fresh_signed_command_transmits(launch, wire, broker, list
         assert client.answer_to(envelope(good))["reason"] == "expired"
         assert client.ask(action="relay.arm", device="pack")["status"] == "accepted"
         assert SETPOINT not in wire.heard
+    audit = [json.loads(line) for line in (gateway.state_dir / "audit.jsonl").read_text().splitlines()]
+    assert [entry["reason"] for entry in audit if entry["id"] == old_request["id"]] == ["retained", "stale_challenge"]
     assert KEY not in gateway.text()
 
 

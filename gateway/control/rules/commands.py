@@ -36,6 +36,8 @@ class Result:
     reason: str | None = None
     detail: str = ""
     token: str | None = None
+    signed: bool = False
+    """For a refusal at the door: the message did carry our signature."""
 
 
 Report: TypeAlias = Callable[[Result], None]

@@ -73,6 +73,8 @@ class Controller:
             self.gates[bus].hear(can_id, data, now)
 
     def step(self, events: Sequence[Event], now: float) -> None:
+        for gate in self.gates.values():
+            gate.follow_link()
         for charger in self.chargers.values():
             charger.step(events, now)
         if not self._shut_down:
@@ -118,4 +120,4 @@ class Controller:
         return actions[command.action](command, now)
 
     def _relay_is_opening(self, charger: str) -> bool:
-        return any(relay.opening for name, relay in self.relays.items() if name in self.chargers[charger].batteries)
+        return any(relay.may_open for name, relay in self.relays.items() if name in self.chargers[charger].batteries)

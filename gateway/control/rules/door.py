@@ -44,7 +44,7 @@ class Door:
             command, challenge = verify(self._key or secrets.token_hex(16), message)
         except RejectedError as error:
             refusal = error.refusal if self._key else ("disabled", "[commands] is not enabled")
-            return Result(error.claimed, "refused", *refusal)
+            return Result(error.claimed, "refused", *refusal, signed=error.signed)
         if command.id in self._seen:
             return self._results.get(command.id)
         expires = self._challenges.get(challenge, -inf)
@@ -53,9 +53,9 @@ class Door:
         if retained:
             result = Result(command, "refused", "retained", "a command must not be published with the retain flag")
             self.record(result)
-            return result
+            return replace(result, signed=True)
         if now >= expires:
-            return Result(command, "refused", "stale_challenge", "sign with the current challenge")
+            return Result(command, "refused", "stale_challenge", "sign with the current challenge", signed=True)
         return replace(command, expires=expires)
 
     def record(self, result: Result) -> None:

@@ -2,7 +2,7 @@
 
 A frame that nobody acknowledges waits in the kernel and leaves whenever the bus recovers, however
 old it is by then. So the gate keeps one frame outstanding and waits for its echo. The only frame
-that may queue is a stop, behind its own charger's set-point, which it then undoes.
+that may queue is one stop per charger, which undoes any set-point ahead of it.
 """
 
 from enum import Enum, auto
@@ -18,6 +18,11 @@ LISTEN_S = 3.0
 DECISION_LIFE_S = 0.25
 """A process can be suspended between deciding and sending. Only a stop may leave later than this."""
 FAILURE_HOLD_S = 1.0
+STOP_AGAIN_S = 10.0
+"""An echo can be lost. That holds back everything else, but it must not hold back stops for ever."""
+
+
+_HARMFUL_IF_LATE = (Purpose.SETPOINT, Purpose.RELAY_OPEN)
 
 
 class Delivery(Enum):
@@ -31,7 +36,10 @@ class Delivery(Enum):
 
 class Port(Protocol):
     def up_since(self) -> float | None:
-        """None while the link is down. A new value means that the link was reset and its queue emptied."""
+        """None while the link is down or bus-off."""
+
+    def resets(self) -> int:
+        """How often the link has gone down, which empties its queue. Bus-off need not."""
 
     def send(self, can_id: int, data: bytes, not_after: float) -> Delivery: ...
 
@@ -55,7 +63,7 @@ class Gate:
         self._outstanding: list[_Outstanding] = []
         self._rival_heard: dict[int, float] = {}
         self._failed_at = -inf
-        self._up_since: float | None = None
+        self._up_since, self._resets = port.up_since(), port.resets()
 
     def send(self, can_id: int, data: bytes, now: float) -> bool:
         """Whether the frame is on its way. If not, decide afresh and ask again."""
@@ -64,11 +72,13 @@ class Gate:
             raise ForbiddenFrameError(f"{format_id(can_id)}#{data.hex()}")
         if self._dry_run and purpose != Purpose.READ:
             return True
-        if not self._link_is_up() or not self._has_room(can_id, purpose):
+        self.follow_link()
+        if not self._has_room(can_id, purpose, now):
             return False
         delivery = self._port.send(can_id, data, inf if purpose == Purpose.STOP else now + DECISION_LIFE_S)
         if delivery == Delivery.QUEUED:
-            self._outstanding.append(_Outstanding(can_id, data, purpose, now))
+            ahead = [frame for frame in self._outstanding if frame[:2] != (can_id, data)]
+            self._outstanding = [*ahead, _Outstanding(can_id, data, purpose, now)]
         if delivery == Delivery.FAILED:
             self._failed_at = now
         return delivery in (Delivery.QUEUED, Delivery.HANDED_OVER)
@@ -76,12 +86,26 @@ class Gate:
     def hear(self, can_id: int, data: bytes, now: float) -> None:
         """A frame with one of our ids: our own echo, or somebody else's, whatever it holds."""
         if can_id & ECHO:
-            self._outstanding = [frame for frame in self._outstanding if frame[:2] != (can_id ^ ECHO, data)]
+            own = [frame for frame in self._outstanding if frame.can_id == can_id ^ ECHO]
+            payloads = [frame.data for frame in own]
+            gone = own[: payloads.index(data) + 1] if data in payloads else []  # One id's frames keep their order.
+            self._outstanding = [frame for frame in self._outstanding if frame not in gone]
         else:
             self._rival_heard[can_id] = now
 
+    def follow_link(self) -> None:
+        up_since, resets = self._port.up_since(), self._port.resets()
+        if resets != self._resets:
+            self._outstanding = []
+        elif up_since is not None and up_since != self._up_since:
+            # Some drivers drop their queue when they recover from bus-off, and some send it. Stop
+            # waiting for the frames that can do no harm; the others count as queued still.
+            self._outstanding = [frame for frame in self._outstanding if frame.purpose in _HARMFUL_IF_LATE]
+        self._up_since, self._resets = up_since, resets
+
     def check_bus(self, now: float) -> Refusal | None:
-        if not self._link_is_up():
+        self.follow_link()
+        if self._up_since is None:
             return Refusal("bus_fault", "the link is down or bus-off")
         if pending := self.overdue(now):
             return Refusal("bus_fault", pending)
@@ -107,17 +131,13 @@ class Gate:
     def overdue(self, now: float) -> str:
         """What is stuck in the kernel, in words; empty if nothing is. Safe on any thread."""
         frames = self._outstanding
-        if not frames or now - frames[0].since < ECHO_TIMEOUT_S:
+        if all(now - frame.since < ECHO_TIMEOUT_S for frame in frames):
             return ""
         names = " and ".join(frame.purpose.value for frame in frames)
         return f"no echo; still queued: {names}. It leaves when the bus recovers, unless the link is taken down first"
 
-    def _link_is_up(self) -> bool:
-        up_since = self._port.up_since()
-        if up_since != self._up_since:
-            self._up_since, self._outstanding = up_since, []
-        return up_since is not None
-
-    def _has_room(self, can_id: int, purpose: Purpose) -> bool:
-        ahead = [(frame.can_id, frame.purpose) for frame in self._outstanding]
-        return not ahead or (purpose == Purpose.STOP and ahead == [(can_id, Purpose.SETPOINT)])
+    def _has_room(self, can_id: int, purpose: Purpose, now: float) -> bool:
+        if purpose != Purpose.STOP:
+            return self._up_since is not None and not self._outstanding
+        stops = (frame for frame in self._outstanding if (frame.can_id, frame.purpose) == (can_id, Purpose.STOP))
+        return all(now - frame.since >= STOP_AGAIN_S for frame in stops)

@@ -19,6 +19,7 @@ from gateway.telemetry.state import DeviceState, Snapshot
 
 TOKEN_LIFE_S = 10.0
 CURRENT_WAIT_S = 2.0
+LATE_S = 0.5
 REPEAT_S = 0.1
 GIVE_UP_S = 3.0
 
@@ -49,6 +50,10 @@ class RelayControl:
         self._token_ends = -inf
         self._acted_on_emergency = False
 
+    @property
+    def may_open(self) -> bool:
+        return self.opening is not None or self._gate.is_waiting(RELAY_ID)
+
     def arm(self, command: Command, now: float) -> Refusal | None:
         if refusal := self._check(self._pack.snapshot(now), self._own_charge_a(), now):
             return refusal
@@ -68,6 +73,8 @@ class RelayControl:
     def abandon(self, why: Refusal, now: float) -> None:
         if opening := self.opening:
             self.opening = None
+            if why.reason:  # Something got in the way, so the emergency has not had its try.
+                self._acted_on_emergency = False
             if opening.accepted_at == inf:
                 self._report(Result(opening.command, "refused", *why))
             else:
@@ -93,8 +100,7 @@ class RelayControl:
     def _begin(self, command: Command, now: float, *, automatic: bool) -> None:
         for charger in self._chargers:
             charger.end(Refusal("stopped", f"the relay is to open, by command {command.id}"), now)
-        was_charging = any(charger.stopping.active for charger in self._chargers)
-        self.opening = Opening(command, automatic, now + CURRENT_WAIT_S if was_charging else now)
+        self.opening = Opening(command, automatic, now + CURRENT_WAIT_S if self._chargers_are_stopping() else now)
 
     def _advance(self, opening: Opening, pack: Snapshot, now: float) -> None:
         if pack.heard > opening.first_sent and pack.values.get("contactor_closed") is False:
@@ -105,7 +111,9 @@ class RelayControl:
         refusal = self._check(pack, 0.0, now)
         if opening.automatic and not emergency:
             refusal = refusal or Refusal("not_armed", "the emergency has passed")
-        elif refusal and refusal.reason == "under_load" and now < opening.wait_until:
+        elif opening.accepted_at == inf and now > opening.wait_until + LATE_S:
+            refusal = Refusal("not_armed", "the gateway was held up for too long")
+        elif now < opening.wait_until and not emergency and self._current_may_be_ours(refusal):
             return
         if now - opening.accepted_at >= GIVE_UP_S:
             refusal = Refusal("", f"the relay still reads closed after {GIVE_UP_S:g} s")
@@ -117,6 +125,13 @@ class RelayControl:
             self._report(Result(opening.command, "accepted", detail=emergency or ""))
         if now - opening.last_sent >= REPEAT_S and self._gate.send(RELAY_ID, RELAY_OPEN_PAYLOAD, now):
             opening.first_sent, opening.last_sent = min(opening.first_sent, now), now
+
+    def _current_may_be_ours(self, refusal: Refusal | None) -> bool:
+        """The pack's last status can be older than our charger's current, so its word is not enough."""
+        return refusal.reason == "under_load" if refusal else self._chargers_are_stopping()
+
+    def _chargers_are_stopping(self) -> bool:
+        return any(charger.stopping.active for charger in self._chargers)
 
     def _check(self, pack: Snapshot, own_charge_a: float, now: float) -> Refusal | None:
         refusal = self._gate.check_bus(now) or interlocks.check_fresh(pack, interlocks.RELAY_GUARD)

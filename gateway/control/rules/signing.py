@@ -2,11 +2,13 @@
 
 import hmac
 import json
+import re
 from typing import Any
 
 from gateway.control.rules.commands import Command, Refusal
 
 MAX_MESSAGE_BYTES = 4096
+MAX_BRACKETS = 32
 MAX_TEXT_LENGTH = 128
 MAX_NUMBER = 1e9
 
@@ -18,11 +20,13 @@ FIELDS: dict[str, dict[str, type]] = {
     "relay.arm": _COMMON,
     "relay.open": _COMMON | {"token": str},
 }
+_PLAIN_FIELD = re.compile(r'"(id|action|device)"\s*:\s*"([^"\\]*)"')
 NOBODY = Command("", "", "")
 
 
 class RejectedError(Exception):
-    def __init__(self, reason: str, detail: str, claimed: Command = NOBODY) -> None:
+    def __init__(self, reason: str, detail: str, claimed: Command = NOBODY, *, signed: bool = False) -> None:
+        self.signed = signed
         self.refusal = Refusal(reason, detail)
         self.claimed = claimed
         """What the message says that it is, so that its sender can find the answer. Not to be trusted."""
@@ -37,15 +41,17 @@ def verify(key: str, message: bytes) -> tuple[Command, str]:
     """The command and its challenge. Raises RejectedError."""
     if len(message) > MAX_MESSAGE_BYTES:
         raise RejectedError("bad_request", f"the message is over {MAX_MESSAGE_BYTES} bytes")
+    if message.count(b"{") + message.count(b"[") > MAX_BRACKETS:  # Junk must be cheap to turn away.
+        raise RejectedError("bad_request", "the message and its payload must be flat JSON objects")
     envelope = _parse(message)
     if envelope.keys() != {"payload", "signature"} or not all(isinstance(part, str) for part in envelope.values()):
         reason = "bad_request" if "signature" in envelope else "bad_signature"
         raise RejectedError(reason, 'send exactly "payload" and "signature", both as text', _claim(envelope))
-    fields = _parse(envelope["payload"])
     if not hmac.compare_digest(_encode(envelope["signature"].lower()), _encode(_signature(key, envelope["payload"]))):
-        raise RejectedError("bad_signature", "the signature does not match the key", _claim(fields))
+        raise RejectedError("bad_signature", "the signature does not match the key", _skim(envelope["payload"]))
+    fields = _parse(envelope["payload"])
     if problem := _problem(fields):
-        raise RejectedError("bad_request", problem, _claim(fields))
+        raise RejectedError("bad_request", problem, _claim(fields), signed=True)
     challenge = fields.pop("challenge")
     return Command(**fields), challenge
 
@@ -85,6 +91,11 @@ def _is_number(value: Any) -> bool:
 def _claim(fields: dict[str, Any]) -> Command:
     id_, action, device = (fields[key] if _is_text(fields.get(key)) else "" for key in ("id", "action", "device"))
     return Command(id_, action, device)
+
+
+def _skim(payload: str) -> Command:
+    """What an unsigned payload claims to be, without the cost of parsing it."""
+    return _claim(dict(_PLAIN_FIELD.findall(payload[:512])))
 
 
 def _problem(fields: dict[str, Any]) -> str | None:

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from math import inf
+from typing import NamedTuple
 
 import structlog
-from paho.mqtt.client import MQTTMessage, topic_matches_sub
+from paho.mqtt.client import topic_matches_sub
 
 from gateway.config import MqttConfig
 from gateway.logs import Trouble
@@ -29,8 +30,16 @@ log = structlog.get_logger()
 
 MAX_WAITING_LETTERS = 10_000
 MAX_IN_FLIGHT = 50
+MAX_KEPT_BYTES = 8192
 BUSY_TICK_S, IDLE_TICK_S = 0.05, 0.5
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 5.0
+
+
+class Received(NamedTuple):
+    topic: str
+    payload: bytes
+    """Cut at MAX_KEPT_BYTES, which is more than any subscriber accepts."""
+    retained: bool
 
 
 class MqttOutput:
@@ -45,7 +54,7 @@ class MqttOutput:
         self._outbox: deque[Letter] = deque()
         self._outbox_lock = threading.Lock()
         self._retained: dict[str, Letter] = {}
-        self._subscriptions: dict[str, Callable[[MQTTMessage], None]] = {}
+        self._subscriptions: dict[str, Callable[[Received], None]] = {}
         self._on_broker: dict[str, Letter] = {}
         self._connection: Connection | None = None
         self._wake_signal, self._wake_button = socket.socketpair()
@@ -85,7 +94,7 @@ class MqttOutput:
         self._retained[topic] = Letter(topic, payload, qos=1, retain=True)
         self._wake()
 
-    def subscribe(self, topic: str, receive: Callable[[MQTTMessage], None]) -> None:
+    def subscribe(self, topic: str, receive: Callable[[Received], None]) -> None:
         """Call this before `start`. `receive` runs on the MQTT thread."""
         self._subscriptions[topic] = receive
 
@@ -138,8 +147,8 @@ class MqttOutput:
         log.info("broker connected", url=self._config.url, mqtt="5" if connection.is_v5 else "3.1.1")
         refusals = Trouble("broker refuses messages", url=self._config.url)
         self._on_broker.clear()
-        inbox: list[MQTTMessage] = []
-        connection.on_message = inbox.append
+        inbox: list[Received] = []
+        connection.on_message = lambda m: inbox.append(Received(m.topic, bytes(m.payload[:MAX_KEPT_BYTES]), m.retain))
         for topic in self._subscriptions:
             # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
             connection.subscribe(topic, qos=0)
@@ -167,7 +176,7 @@ class MqttOutput:
             with self._outbox_lock:
                 self._outbox.extendleft(reversed(undelivered))
 
-    def _dispatch(self, inbox: list[MQTTMessage]) -> None:
+    def _dispatch(self, inbox: list[Received]) -> None:
         for message in inbox:
             for topic, receive in self._subscriptions.items():
                 if topic == message.topic or ("+" in topic and topic_matches_sub(topic, message.topic)):
