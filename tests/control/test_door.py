@@ -101,7 +101,6 @@ def test_without_a_key_everything_is_refused():
         {"action": "raw.send"}, {"action": ["charger.set"]}, {"action": "charger.stop"}, {"id": 1}, {"id": ""},
         {"id": "x" * 129}, {"device": "\ud800"}, {"challenge": {}},
     ],
-    ids=lambda change: ascii(change)[:30],
 )  # fmt: skip
 def test_a_malformed_command_is_a_bad_request(door, change):
     assert door.admit(envelope(door.request | change), False, 1).reason == "bad_request"
