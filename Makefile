@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The demo's and pytest's own arguments: make demo ARGS="--scenario weak-cell"
 ARGS ?=
 
-.PHONY: demo test test-socketcan lint docs coverage mutation bench
+.PHONY: demo test test-socketcan lint docs coverage faults mutation bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/bms-gateway demo $(ARGS)
@@ -16,6 +16,10 @@ test: $(VENV)/.has-test
 coverage: $(VENV)/.has-test
 	$(BIN)/pytest tests/control --ignore tests/control/test_properties.py --quiet --cov
 
+# 54 faults; or make faults ARGS="COUNT SEED"
+faults: $(VENV)/.has-test
+	$(BIN)/python -m tests.faults $(ARGS)
+
 mutation: $(VENV)/.has-mutation
 	rm -rf mutants
 	$(BIN)/mutmut run
@@ -23,6 +27,7 @@ mutation: $(VENV)/.has-mutation
 
 bench: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.outage
 
 # As root on Debian. It boots a kernel that has SocketCAN, so the host's needs none.
 test-socketcan: $(VENV)/.has-test

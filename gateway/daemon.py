@@ -10,7 +10,7 @@ from dataclasses import asdict
 
 import structlog
 
-from gateway import __version__
+from gateway import __version__, state_dir
 from gateway.bus.reader import BusReader
 from gateway.config import BusConfig, Config, DeviceConfig
 from gateway.control.service import ControlService
@@ -97,11 +97,19 @@ def _log_change(change: Change) -> None:
 class Daemon:
     def __init__(self, config: Config) -> None:
         self.config = config
+        try:
+            state_dir.claim(config.state_dir)
+        except state_dir.InUseError as error:
+            raise StartError(str(error)) from None
+        except OSError as error:  # Such as a card gone read-only. Live telemetry still has its worth.
+            log.error("state_dir unavailable; nothing will survive a restart", reason=str(error))
         self.outputs: list[Output] = []
         self.buses = [Bus(bus, config.devices_on(bus), self.outputs) for bus in config.bus]
         self.states = [state for bus in self.buses for state in bus.router.states.values()]
         mqtt = MqttOutput(config.mqtt, config.gateway_id, self.states) if config.mqtt else None
-        influx = InfluxOutput(config.influx, config.gateway_id, self.states) if config.influx else None
+        influx = (
+            InfluxOutput(config.influx, config.gateway_id, self.states, config.state_dir) if config.influx else None
+        )
         self.outputs += filter(None, (mqtt, influx))
         states = {state.device.name: state for state in self.states}
         try:
@@ -186,4 +194,4 @@ class Daemon:
             output.stop(deadline)
         for output in self.outputs:
             output.join(deadline)
-        log.info("stopped")
+        log.info("stopped", frames=sum(bus.router.counters.frames for bus in self.buses))

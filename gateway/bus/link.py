@@ -34,6 +34,15 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
+def describe(channel: str, state: LinkState) -> str:
+    return {
+        "missing": f"there is no interface {channel}; `ip link` lists those that exist",
+        "down": f"{channel} is down; bring it up with `ip link set {channel} up type can bitrate RATE`",
+        "bus_off": f"{channel} is bus-off; check bit rate, wiring and termination, and set restart-ms",
+        "up": f"{channel} is up",
+    }[state]
+
+
 def open_bus(config: BusConfig, **settings: Any) -> can.BusABC:
     arguments: dict[str, Any] = config.options | settings | ({"bitrate": config.bitrate} if config.bitrate else {})
     try:

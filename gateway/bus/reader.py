@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 import structlog
 
 from gateway.bus.adapter import AdapterLink
-from gateway.bus.link import Link, LinkError, LinkState
+from gateway.bus.link import Link, LinkError, LinkState, describe
 from gateway.config import BusConfig
 from gateway.logs import Trouble
 from gateway.telemetry.frame import Frame
@@ -70,12 +70,16 @@ class BusReader:
 
     def _read(self, link: Link) -> None:
         self.link = link
-        self._trouble.clear()
-        log.info("bus open", bus=self.config.name)
         try:
             while not self._stopping.is_set():
                 burst = link.receive(TICK_S)
-                self.up_since = (self.up_since or time.monotonic()) if link.state == "up" else None
+                if link.state != "up":
+                    self.up_since = None
+                    self._trouble.report(describe(str(self.config.channel), link.state))
+                elif self.up_since is None:
+                    self.up_since = time.monotonic()
+                    self._trouble.clear()
+                    log.info("bus open", bus=self.config.name)
                 self._deliver(*burst)
             give_up = time.monotonic() + LAST_DRAIN_S
             while time.monotonic() < give_up and (burst := link.receive(0))[0]:

@@ -14,7 +14,7 @@ from typing import Self, cast
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
-from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus
+from gateway.bus.link import MAX_BURST, LinkError, LinkState, describe, open_bus
 from gateway.config import BusConfig
 from gateway.telemetry.frame import ECHO, ERROR, EXTENDED, ID_MASK, Frame
 
@@ -63,15 +63,6 @@ def interface_state(channel: str) -> LinkState:
     if not flags & IFF_UP:
         return "down"
     return "up" if flags & IFF_RUNNING else "bus_off"  # Bus-off takes the carrier away.
-
-
-def describe(channel: str, state: LinkState) -> str:
-    return {
-        "missing": f"there is no interface {channel}; `ip link` lists those that exist",
-        "down": f"{channel} is down; bring it up with `ip link set {channel} up type can bitrate RATE`",
-        "bus_off": f"{channel} is bus-off; check bit rate, wiring and termination, and set restart-ms",
-        "up": f"{channel} is up",
-    }[state]
 
 
 class SocketCanLink:

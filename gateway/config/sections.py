@@ -182,6 +182,7 @@ class InfluxConfig(ServerConfig):
     api: Literal["auto", "v1", "v2"] = "auto"
     flush_interval_s: Quantity = Field(1.0, ge=0.05, le=600)
     min_interval_s: Quantity = Field(0.0, ge=0, le=86400)
+    spool_max_mb: Quantity = Field(512.0, ge=1, le=1e6)
 
     @model_validator(mode="after")
     def _one_credential(self) -> Self:

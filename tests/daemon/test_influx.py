@@ -48,7 +48,7 @@ def test_the_v2_endpoint_on_victoriametrics(launch, wire, tmp_path):
 def test_the_whole_recording_through_the_v2_endpoint(tmp_path):
     from gateway.bus.logs import Log
     from gateway.config import InfluxConfig
-    from gateway.outputs.influx.backlog import Batch
+    from gateway.outputs.influx.batch import compress
     from gateway.outputs.influx.client import Client
     from gateway.outputs.influx.lines import LineEncoder
     from gateway.protocols.router import Router
@@ -56,7 +56,7 @@ def test_the_whole_recording_through_the_v2_endpoint(tmp_path):
     frames = Log([capture("tritium_elcon_charge.log").read_bytes()])
     lines = LineEncoder("van").events(Router({"pack": device("tritium").build()}).route(frames, 0))
     with VictoriaMetrics(tmp_path) as server:
-        assert Client(InfluxConfig(url=server.url, api="v2")).write(Batch.of(lines.encode()).body).stored
+        assert Client(InfluxConfig(url=server.url, api="v2")).write(compress(lines.encode())).stored
         (voltage,) = eventually(lambda: server.export("battery_voltage_v"))
         assert (len(voltage["values"]), voltage["timestamps"][0]) == (1795, 1562885506484)
         assert voltage["values"][0] == pytest.approx(155.047)

@@ -9,17 +9,17 @@ from tests.support.parts import PATIENCE_S, eventually
 
 
 class Listener:
-    def __init__(self, port, topic="#", login=None, ca_file=None):
+    def __init__(self, port, topic="#", login=None, client_id="", v5=False):
+        """With a `client_id`, the broker keeps its session."""
         self.messages = []
-        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        options = {"protocol": paho.MQTTv5} if v5 else {"clean_session": not client_id}
+        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, client_id, **options)
         subscribed = threading.Event()
         self.client.on_connect = lambda client, *_: client.subscribe(topic, qos=1)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _c, _u, message: self.messages.append(message)
         if login:
             self.client.username_pw_set(*login)
-        if ca_file:
-            self.client.tls_set(str(ca_file))
         self.client.reconnect_delay_set(1, 1)
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()

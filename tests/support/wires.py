@@ -80,6 +80,10 @@ class SlcanWire(Wire):
                     end = 9 if line[0] in "TR" else 4
                     self.heard.append(f"{line[1:end]}#{line[end + 1 :]}")
 
+    @property
+    def is_open(self):
+        return self._peer is not None
+
     def wait_open(self):
         eventually(lambda: self._peer, "the gateway to open the adapter")
 

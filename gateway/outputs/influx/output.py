@@ -1,135 +1,78 @@
-"""The two threads behind the database.
+"""The database as an output: a sealer and a sender, with the backlog between them.
 
-The sealer turns each flush interval's events into a compressed batch; the sender writes batches.
-They are apart so that a write that hangs never holds up the sealing of newer data.
+They are two threads so that a write that hangs never keeps newer data from reaching the disk.
 """
 
 import threading
 import time
-from collections import deque
 from collections.abc import Mapping, Sequence
-from math import inf
+from pathlib import Path
 
 import structlog
 
+from gateway import __version__
+from gateway.clock import Clock
 from gateway.config import InfluxConfig
-from gateway.logs import Trouble
 from gateway.outputs import Health
-from gateway.outputs.influx.backlog import Backlog, Batch
-from gateway.outputs.influx.client import Client
+from gateway.outputs.influx.backlog import Backlog
 from gateway.outputs.influx.points import PointMaker
+from gateway.outputs.influx.sealer import Sealer
+from gateway.outputs.influx.sender import Sender
+from gateway.outputs.influx.spool import Spool
 from gateway.telemetry.event import Change, Event
 from gateway.telemetry.signals import Value
 from gateway.telemetry.state import DeviceState
-from gateway.threads import Crew, drain, join_by
+from gateway.threads import Crew, join_by
 
 log = structlog.get_logger()
-
-EVENTS_PER_BATCH = 4000
-MAX_WAITING_EVENTS = 100_000
-MAX_WAITING_NOTES = 10_000
-FIRST_RETRY_S, LAST_RETRY_S = 0.5, 10.0
 
 
 class InfluxOutput:
     name = "influx"
 
-    def __init__(self, config: InfluxConfig, gateway_id: str, states: Sequence[DeviceState]) -> None:
-        self._config = config
-        self._maker = PointMaker(gateway_id, config.min_interval_s, states)
-        self._events: deque[Event] = deque()
-        self._changes: deque[Change] = deque(maxlen=MAX_WAITING_NOTES)
-        self._points: deque[str] = deque(maxlen=MAX_WAITING_NOTES)
-        self._backlog = Backlog()
-        self._seal_now, self._send_now, self._sealed_all = (threading.Event() for _ in range(3))
-        self._deadline = inf
-        self._threads: list[threading.Thread] = []
-        self._trouble = Trouble("database unavailable", url=config.url)
-        self._written = self._rejected = self._dropped_events = 0
+    def __init__(self, config: InfluxConfig, gateway_id: str, states: Sequence[DeviceState], state_dir: Path) -> None:
+        maker = PointMaker(gateway_id, config.min_interval_s, states)
+        self._encoder = maker.encoder
+        self._clock = clock = Clock()
+        self.backlog = Backlog(Spool(state_dir, round(config.spool_max_mb * 2**20)), clock)
+        self._sender = Sender(config, self.backlog, clock, self._known_good_point)
+        self.sealer = Sealer(maker, self.backlog, self._sender, clock, config.flush_interval_s)
+        self._sealing: threading.Thread | None = None
 
     def start(self, crew: Crew) -> None:
-        self._threads = [crew.start("influx-seal", self._seal), crew.start("influx-send", self._send)]
+        self._sealing = crew.start("influx-seal", self.sealer.run)
+        crew.start("influx-send", self._sender.run)
 
     def publish(self, events: Sequence[Event], changes: Sequence[Change]) -> None:
-        if len(self._events) < MAX_WAITING_EVENTS:
-            self._events.extend(events)
-        else:
-            self._dropped_events += len(events)
-        self._changes.extend(changes)
-        if len(self._events) >= EVENTS_PER_BATCH:
-            self._seal_now.set()
+        self.sealer.offer(events, changes)
 
     def publish_health(self, health: Health) -> None:
-        self._points.append(self._maker.encoder.health(health, time.time_ns()))
+        self.sealer.points.append(self._encoder.health(health, time.time_ns()))
 
     def write(self, measurement: str, tags: Mapping[str, str], values: Mapping[str, Value]) -> None:
-        self._points.append(self._maker.encoder.point(measurement, tags, values, time.time_ns()))
+        self.sealer.points.append(self._encoder.point(measurement, tags, values, time.time_ns()))
 
     def health(self) -> dict[str, Value]:
+        spool = self.backlog.spool
         return {
-            "connected": self._written > 0 and self._trouble.reason is None,
-            "written_points": self._written,
-            "waiting_points": self._backlog.points,
-            "rejected_points": self._rejected,
-            "dropped_points": self._backlog.dropped_points,
-            "dropped_events": self._dropped_events,
+            "connected": self._sender.connected,
+            "written_points": self._sender.written_points,
+            "waiting_points": self.backlog.memory_points + spool.points,
+            "spool_points": spool.points,
+            "spool_bytes": spool.bytes,
+            "rejected_points": self._sender.rejected_points,
+            "dropped_points": self.backlog.lost_points + spool.dropped_points,
+            "dropped_events": self.sealer.dropped_events,
+            "clock_synced": self._clock.synced,
         }
 
     def stop(self, deadline: float) -> None:
-        self._deadline = deadline
-        self._seal_now.set()
+        self.sealer.stop(deadline)
 
     def join(self, deadline: float) -> None:
-        for thread in self._threads:
-            join_by(thread, deadline)
-        if points := self._backlog.points:
-            log.error("points not stored at exit", points=points)
+        join_by(self._sealing, deadline)
+        if points := self.backlog.memory_points:
+            log.error("points neither stored nor spooled at exit", points=points)
 
-    def _seal(self) -> None:
-        while self._deadline == inf:
-            self._seal_now.wait(self._config.flush_interval_s)
-            self._seal_now.clear()
-            self._seal_waiting()
-        self._seal_waiting()
-        self._put(self._maker.remainder())
-        self._sealed_all.set()
-        self._send_now.set()
-
-    def _seal_waiting(self) -> None:
-        now = time.monotonic()
-        text = self._maker.alarms(drain(self._changes), now, time.time_ns())
-        text += "".join(drain(self._points))
-        for _ in range(len(self._events) // EVENTS_PER_BATCH):
-            self._put(self._maker.events(drain(self._events, EVENTS_PER_BATCH), -inf))
-        self._put(text + self._maker.events(drain(self._events, EVENTS_PER_BATCH), now))
-
-    def _put(self, text: str) -> None:
-        if text:
-            self._backlog.put(Batch.of(text.encode()))
-            self._send_now.set()
-
-    def _send(self) -> None:
-        client = Client(self._config)
-        retry_s = FIRST_RETRY_S
-        while True:
-            last_round = self._sealed_all.is_set()
-            self._send_now.clear()
-            if not (batches := self._backlog.take()):
-                if last_round:
-                    return
-                self._send_now.wait(1)
-                continue
-            batch = batches[0] if len(batches) == 1 else Batch.of(b"".join(part.lines() for part in batches))
-            reply = client.write(batch.body)
-            if reply.stored or "partial write" in reply.text:
-                self._backlog.confirm(batches)
-                self._written += batch.points
-                retry_s = FIRST_RETRY_S
-                if self._trouble.clear():
-                    log.info("database recovered")
-                continue
-            self._trouble.report(f"{reply.status or 'no reply'}: {reply.text}")
-            if last_round:
-                return
-            self._sealed_all.wait(retry_s)
-            retry_s = min(2 * retry_s, LAST_RETRY_S)
+    def _known_good_point(self) -> bytes:
+        return self._encoder.point("gateway", {}, {"version": __version__}, time.time_ns()).encode()

@@ -7,6 +7,7 @@ while the broker keeps up, and start each connection with a new, clean client.
 import select
 import socket
 import ssl
+import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +25,7 @@ from gateway.config import MqttConfig
 
 KEEPALIVE_S = 15
 CONNECT_TIMEOUT_S = 5
-STALLED_AFTER_S = 3
+STALLED_AFTER_S = 2
 """With an acknowledgement overdue for this long, the broker counts as stalled."""
 SEND_BUFFER_BYTES = 64 * 1024
 """Small, because whatever waits in the kernel arrives late."""
@@ -156,10 +157,14 @@ class Connection:
     def close(self) -> None:
         """Disconnect cleanly, so that the will is not sent."""
         self._client.disconnect()
-        self.abandon()
+        if sock := self._client.socket():
+            sock.close()
 
     def abandon(self) -> None:
-        if sock := self._client.socket():
+        """Reset the connection, so that the kernel does not go on delivering what it holds."""
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             sock.close()
 
     def _socket(self) -> socket.socket:

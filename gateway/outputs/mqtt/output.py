@@ -32,6 +32,8 @@ MAX_WAITING_LETTERS = 10_000
 MAX_IN_FLIGHT = 50
 MAX_KEPT_BYTES = 8192
 BUSY_TICK_S, IDLE_TICK_S = 0.05, 0.5
+ONLINE_EXPIRY_S, REFRESH_S = 90, 30
+"""A broker that crashes forgets our will but may keep what we retained. So on MQTT 5, good news expires."""
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 5.0
 
 
@@ -63,6 +65,7 @@ class MqttOutput:
         self._deadline = inf
         self._thread: threading.Thread | None = None
         self._trouble = Trouble("broker unavailable", url=config.url)
+        self.subscribe(f"{self.topics.root}/+/availability", self._retire)
         self._published = self._letters_dropped = self._connections = 0
 
     def start(self, crew: Crew) -> None:
@@ -146,19 +149,21 @@ class MqttOutput:
         self._trouble.clear()
         log.info("broker connected", url=self._config.url, mqtt="5" if connection.is_v5 else "3.1.1")
         refusals = Trouble("broker refuses messages", url=self._config.url)
-        self._on_broker.clear()
         inbox: list[Received] = []
         connection.on_message = lambda m: inbox.append(Received(m.topic, bytes(m.payload[:MAX_KEPT_BYTES]), m.retain))
         for topic in self._subscriptions:
             # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
             connection.subscribe(topic, qos=0)
-        for pacer in self._states.values():
-            pacer.urgent = True
-        behind = True
+        behind, refresh_at = True, -inf
         try:
             while self._deadline == inf:
                 self._clear_wake()
                 now = time.monotonic()
+                if now >= refresh_at:
+                    refresh_at = now + REFRESH_S if connection.is_v5 else inf
+                    self._on_broker.clear()
+                    for pacer in self._states.values():
+                        pacer.urgent = True
                 if behind:
                     self._events.drop_stale(now)
                 behind = not self._publish_due(connection, now)
@@ -195,7 +200,7 @@ class MqttOutput:
             if snapshot := pacer.take(now, flush=flush):
                 self._publish_state(connection, snapshot)
         # After the devices, so that `online` never vouches for an earlier run's availability.
-        self._keep(connection, Letter(self.topics.status, "online", qos=1, retain=True))
+        self._keep(connection, Letter(self.topics.status, "online", 1, True, ONLINE_EXPIRY_S))
         for letter in list(self._retained.values()):
             self._keep(connection, letter)
         for event in self._events.take(now, flush=flush):
@@ -206,9 +211,20 @@ class MqttOutput:
         return True
 
     def _publish_state(self, connection: Connection, snapshot: Snapshot) -> None:
-        name, availability = snapshot.device.name, "online" if snapshot.online else "offline"
-        self._publish(connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), retain=True))
-        self._keep(connection, Letter(self.topics.availability(name), availability, qos=1, retain=True))
+        name = snapshot.device.name
+        availability, expiry_s = ("online", ONLINE_EXPIRY_S) if snapshot.online else ("offline", None)
+        qos = 0 if connection.unacknowledged else 1  # One at a time shows soon enough that the broker has stalled.
+        self._publish(
+            connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), qos, True, expiry_s)
+        )
+        self._keep(connection, Letter(self.topics.availability(name), availability, 1, True, expiry_s))
+
+    def _retire(self, message: Received) -> None:
+        """A device that has left the configuration must not stay online under our `status`."""
+        ours = {self.topics.availability(device.name) for device in self._states}
+        if message.retained and message.payload == b"online" and message.topic not in ours:
+            self.retain(message.topic, "offline")
+            self.retain(message.topic.removesuffix("availability") + "state", "")
 
     def _keep(self, connection: Connection, letter: Letter) -> None:
         """Publish a retained message unless the broker already has it."""

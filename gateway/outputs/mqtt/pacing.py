@@ -84,7 +84,8 @@ class StatePacer:
 
 def _lost_signals(before: Snapshot, after: Snapshot) -> bool:
     return not (
-        before.values.keys() <= after.values.keys()
+        before.online <= after.online
+        and before.values.keys() <= after.values.keys()
         and before.cells.keys() <= after.cells.keys()
         and before.temperatures.keys() <= after.temperatures.keys()
         and before.alarms.keys() <= after.alarms.keys()

@@ -1,0 +1,71 @@
+"""How far the wall clock can be trusted.
+
+A Pi without an RTC boots with the time at which it last shut down, and steps when it first syncs.
+The wall clock's offset from the time since boot changes only at such a step, so the difference
+between two offsets is exactly the error of what was stamped under the earlier one.
+"""
+
+import ctypes
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+MIN_STEP_NS = 1_000_000_000
+
+_TIME_ERROR = 5
+_TIMESYNCD = Path("/run/systemd/timesync")
+_OTHER_SYNC_SERVICES = (Path("/run/chrony"), Path("/run/ntpd.pid"))
+_SINCE_BOOT = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+class Stamp(NamedTuple):
+    """The state of the wall clock."""
+
+    boot: str
+    offset_ns: int
+
+
+class Clock:
+    def __init__(self) -> None:
+        try:
+            self.boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        except OSError:
+            self.boot = str(uuid.uuid4())
+        self.synced = self.is_synced()
+        """It has been synced at some time in our run. Later steps are not ours to second-guess."""
+        self.offset_ns = self.measure_offset_ns()
+        """The best known offset of this boot. It follows each step until the first sync."""
+
+    @property
+    def stamp(self) -> Stamp:
+        return Stamp(self.boot, self.offset_ns)
+
+    def follow(self) -> int:
+        """Call this often. Returns the size of a correction since the last call, or 0."""
+        if self.synced:
+            return 0
+        synced = self.is_synced()  # First, so that the step that comes with it is not missed.
+        step_ns = self.measure_offset_ns() - self.offset_ns
+        if abs(step_ns) < MIN_STEP_NS:
+            step_ns = 0
+        self.offset_ns += step_ns
+        self.synced = synced
+        return step_ns
+
+    def measure_offset_ns(self) -> int:
+        # A pause between the two readings makes a sample too large, never too small.
+        return min(-time.clock_gettime_ns(_SINCE_BOOT) + time.time_ns() for _ in range(3))
+
+    def is_synced(self) -> bool:
+        with suppress(OSError, AttributeError):  # A sandbox may forbid the call, and macOS lacks it.
+            if 0 <= ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(512)) < _TIME_ERROR:
+                return True
+        with suppress(OSError):
+            return (_TIMESYNCD / "synchronized").exists()
+        return False
+
+    def sync_is_expected(self) -> bool:
+        """It has not synced, and a service that could do so is running."""
+        return not self.synced and any(path.exists() for path in (_TIMESYNCD, *_OTHER_SYNC_SERVICES))

@@ -1,0 +1,115 @@
+"""The thread that turns each flush interval's events into a batch, and puts overdue batches on disk."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from math import inf
+
+import structlog
+
+from gateway.clock import Clock
+from gateway.outputs.influx.backlog import Backlog
+from gateway.outputs.influx.batch import Batch, compress, retime
+from gateway.outputs.influx.points import PointMaker
+from gateway.outputs.influx.sender import Sender
+from gateway.telemetry.event import Change, Event
+from gateway.threads import drain
+
+log = structlog.get_logger()
+
+EVENTS_PER_BATCH = 4000
+MAX_WAITING_EVENTS = 100_000
+MAX_WAITING_NOTES = 10_000
+OVERDUE = 0.75
+"""In flush intervals. An event waits one to be sealed and this for its write; the rest of the
+promised two is left for the disk."""
+CLOCK_CHECK_S = 1.0
+LAST_WRITE_S = 2.0
+
+
+class Sealer:
+    def __init__(self, maker: PointMaker, backlog: Backlog, sender: Sender, clock: Clock, interval_s: float) -> None:
+        self.dropped_events = 0
+        self.points: deque[str] = deque(maxlen=MAX_WAITING_NOTES)
+        """Ready-made ones, such as health."""
+        self._maker, self._backlog, self._sender, self._clock = maker, backlog, sender, clock
+        self._interval_s = interval_s
+        self._events: deque[Event] = deque()
+        self._changes: deque[Change] = deque(maxlen=MAX_WAITING_NOTES)
+        self._wake = threading.Event()
+        self._deadline = inf
+        self._clock_checked = time.monotonic()
+
+    def offer(self, events: Sequence[Event], changes: Sequence[Change]) -> None:
+        if len(self._events) < MAX_WAITING_EVENTS:
+            self._events.extend(events)
+        else:
+            self.dropped_events += len(events)
+        self._changes.extend(changes)
+        if len(self._events) >= EVENTS_PER_BATCH:
+            self._wake.set()
+
+    def stop(self, deadline: float) -> None:
+        self._deadline = deadline
+        self._wake.set()
+
+    def run(self) -> None:
+        self._backlog.open()
+        self._sender.wake()
+        patience_s = OVERDUE * self._interval_s
+        seal_at, check_at = time.monotonic() + self._interval_s, inf
+        while self._deadline == inf:
+            early = self._wake.wait(min(seal_at - (now := time.monotonic()), check_at - now, CLOCK_CHECK_S))
+            self._wake.clear()
+            self._follow_clock()
+            now = time.monotonic()
+            if now >= check_at:
+                self._backlog.secure(now - patience_s)
+                check_at = now + patience_s / 4 if self._backlog.memory_points else inf
+            if early or now >= seal_at:
+                self.seal(now)
+                seal_at, check_at = now + self._interval_s, min(check_at, now + patience_s)
+        self._finish()
+
+    def seal(self, now: float) -> None:
+        for _ in range(len(self._events) // EVENTS_PER_BATCH):
+            self._put(self._maker.events(drain(self._events, EVENTS_PER_BATCH), -inf).encode(), now)
+        self._put(self._waiting_lines(now), now)
+        if self._sender.failing:
+            self._backlog.secure(inf)
+
+    def _waiting_lines(self, now: float) -> bytes:
+        text = self._maker.alarms(drain(self._changes), now, time.time_ns()) + "".join(drain(self.points))
+        return (text + self._maker.events(drain(self._events), now)).encode()
+
+    def _put(self, lines: bytes, now: float) -> None:
+        if lines:
+            stamp = None if self._clock.synced else self._clock.stamp
+            self._backlog.put(Batch(compress(lines), lines.count(b"\n"), stamp, now))
+            self._sender.wake()
+
+    def _follow_clock(self) -> None:
+        checked, self._clock_checked = self._clock_checked, time.monotonic()
+        if step_ns := self._clock.follow():
+            log.info("clock corrected", by_s=round(step_ns / 1e9, 3))
+            # The points in hand were stamped on both sides of the step.
+            lines = self._waiting_lines(self._clock_checked) + self._maker.remainder().encode()
+            latest_ns = time.time_ns()
+            earliest_ns = latest_ns - round((time.monotonic() - checked) * 1e9)
+            self._put(retime(lines, lambda at: at if earliest_ns <= at <= latest_ns else at + step_ns), checked)
+            self._backlog.note_clock()
+
+    def _finish(self) -> None:
+        self._follow_clock()
+        self.seal(time.monotonic())
+        self._put(self._maker.remainder().encode(), time.monotonic())
+        self._wait_for_sender(min(time.monotonic() + LAST_WRITE_S, self._deadline - 1))
+        self._backlog.secure(inf)
+        self._wait_for_sender(self._deadline - 0.2)  # Only if the spool failed too.
+        self._sender.stop()
+        self._backlog.close()
+
+    def _wait_for_sender(self, until: float) -> None:
+        while self._backlog.memory_points and not self._sender.failing and time.monotonic() < until:
+            time.sleep(0.01)
