@@ -94,8 +94,12 @@ class Rig:
 
     def restart(self):
         self.router = Router({device.name: device.build() for device in self.config.device})
-        self.controller = Controller(self.config, self.router.states, {"can0": self.port}, self.results.append)
+        self.controller = Controller(self.config, self.router.states, {"can0": self.port}, self.report)
         self.port.since = self.now
+
+    def report(self, result):
+        assert result.command.id and (result.detail or (result.status, result.detail) == ("accepted", ""))
+        self.results.append(result)
 
     def feed(self, *texts):
         """Frames from other nodes, in one burst, and then one step of the rules."""

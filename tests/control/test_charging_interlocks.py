@@ -200,6 +200,10 @@ def test_a_falling_limit_is_followed_down_never_up_and_ends_the_lease_at_zero():
     assert rig.results[-1].detail == "pack's charge_limit_a is 0.05, below 0.1"
 
 
+def test_a_request_just_above_the_bmss_limit_is_refused():
+    assert guarded_by("greenway", status=greenway_status(limit="8A")).set(amperes=10.1).reason == "over_limit"
+
+
 def test_a_limit_that_dips_for_one_frame_is_followed_too():
     rig = guarded_by("greenway").charging()
     rig.feed(*greenway_status(limit="85").split(), *greenway_status().split())

@@ -67,15 +67,17 @@ def test_a_repeated_id_gets_its_latest_result_and_does_nothing(door):
 
 
 def test_ids_are_forgotten_only_once_their_challenge_is_dead(door):
+    old = door.request | {"challenge": door.rotate(100)}
     for number in range(1500):
-        command = door.admit(envelope(door.request | {"id": str(number)}), False, 0)
-        door.record(Result(command, "accepted"))
-    fresh = door.request | {"challenge": door.rotate(14.9)}
-    door.admit(envelope(fresh), False, 14.9)
-    assert door.admit(envelope(door.request | {"id": "0"}), False, 14.9).status == "accepted"
-    door.admit(envelope(fresh | {"id": "a2"}), False, 15.1)
-    assert door.admit(envelope(door.request | {"id": "501"}), False, 15.1).reason == "stale_challenge"
-    assert door.admit(envelope(door.request | {"id": "502"}), False, 15.1).status == "accepted"
+        door.record(Result(door.admit(envelope(old | {"id": str(number)}), False, 100), "accepted"))
+    fresh = door.request | {"challenge": door.rotate(114.9)}
+    door.admit(envelope(fresh), False, 114.9)
+    assert door.admit(envelope(old | {"id": "0"}), False, 114.9).status == "accepted"
+    door.admit(envelope(fresh | {"id": "a2"}), False, 115.1)
+    assert door.admit(envelope(old | {"id": "501"}), False, 115.1).reason == "stale_challenge"
+    assert door.admit(envelope(old | {"id": "502"}), False, 115.1).status == "accepted"
+    assert isinstance(door.admit(envelope(fresh | {"id": "501"}), False, 115.1), Command)
+    assert door.admit(envelope(fresh | {"id": "501"}), False, 115.1) is None
 
 
 def test_a_retained_command_is_refused_also_if_it_is_then_sent_live(door):

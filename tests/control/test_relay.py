@@ -25,7 +25,7 @@ NO_EMERGENCIES = [
 
 def test_the_frame_repeats_until_the_relay_reads_open():
     rig = Rig()
-    assert rig.open_relay().status == "accepted"
+    assert rig.open_relay().status == rig.results[0].status == "accepted"
     rig.tick(0.0625)
     assert rig.sent == [RELAY_OPEN]
     assert (rig.wait(0.5).sent, rig.controller.busy) == ([RELAY_OPEN] * 5, True)
@@ -210,3 +210,7 @@ def test_an_automatic_opening_waits_for_the_bus_and_leaves_an_open_relay_alone()
     assert rig.wait(5, status=EMERGENCIES[0]).results == []
     rig.port.since = rig.now
     assert rig.wait(0.125).sent == [RELAY_OPEN]
+
+
+def test_an_emergency_that_is_there_from_the_start_opens_the_relay():
+    assert Rig([AUTOMATIC], {"status": EMERGENCIES[0]}).sent == [RELAY_OPEN]
