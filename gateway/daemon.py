@@ -10,13 +10,15 @@ from dataclasses import asdict
 
 import structlog
 
-from gateway import __version__, state_dir
+from gateway import __version__, state_dir, systemd
 from gateway.bus.reader import BusReader
 from gateway.config import BusConfig, Config, DeviceConfig
 from gateway.control.service import ControlService
 from gateway.outputs import Health, Output
 from gateway.outputs.influx.output import InfluxOutput
+from gateway.outputs.mqtt.homeassistant import Discovery
 from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.web.site import Site
 from gateway.protocols.router import Router
 from gateway.telemetry.event import AlarmChange, Change
 from gateway.telemetry.frame import ECHO, Frame
@@ -27,6 +29,7 @@ log = structlog.get_logger()
 
 TICK_S = 0.25
 HEALTH_INTERVAL_S = 5
+STALLED_AFTER_S = 10
 EXPIRE_INTERVAL_S = 0.05
 SWITCH_INTERVAL_S = 0.001
 """Python's default of 5 ms would let a busy output keep an interlock waiting."""
@@ -118,6 +121,9 @@ class Daemon:
             raise StartError(f"commands need an audit file in state_dir: {error}") from None
         for bus in self.buses:
             bus.connect(self.control)
+        if mqtt and config.mqtt and config.mqtt.homeassistant:
+            Discovery(mqtt, config.gateway_id, config.mqtt.homeassistant_prefix)
+        self.site = Site(config.http, config.gateway_id, self.states, self.health)
         self._crew = Crew()
         self._readers: list[threading.Thread] = []
         self._started = time.monotonic()
@@ -126,9 +132,12 @@ class Daemon:
     def run(self, should_stop: Callable[[], bool]) -> bool:
         """Run until told to stop. Returns False if a thread failed."""
         self._start()
-        next_health = time.monotonic() + 1
+        next_health = next_watchdog = time.monotonic() + 1
         try:
             while not should_stop() and not self._crew.failed.wait(TICK_S):
+                if time.monotonic() >= next_watchdog and not self._stalled_threads():
+                    next_watchdog = time.monotonic() + 1
+                    systemd.notify("WATCHDOG=1")
                 if time.monotonic() >= next_health:
                     next_health = time.monotonic() + HEALTH_INTERVAL_S
                     self._publish_health()
@@ -142,6 +151,7 @@ class Daemon:
             "time": seconds(time.time_ns()),
             "version": __version__,
             "uptime_s": round(now - self._started, 1),
+            "stalled_threads": self._stalled_threads(),
             "buses": {bus.name: bus.health(now) for bus in self.buses},
             "devices": {
                 name: {
@@ -156,6 +166,11 @@ class Daemon:
             **{output.name: output.health() for output in self.outputs},
         }
 
+    def _stalled_threads(self) -> list[str]:
+        progress = {f"bus-{bus.name}": bus.reader.progress for bus in self.buses}
+        progress |= {"control": self.control.progress} if self.control.needed else {}
+        return [name for name, last in progress.items() if time.monotonic() - last > STALLED_AFTER_S]
+
     def _start(self) -> None:
         sys.setswitchinterval(SWITCH_INTERVAL_S)
         gc.freeze()  # What the imports built need not be searched for garbage again.
@@ -163,6 +178,9 @@ class Daemon:
         for output in self.outputs:
             output.start(self._crew)
         self.control.start(self._crew)
+        if self.config.http.enabled:
+            self.site.start(self._crew)
+        systemd.notify("READY=1")
         log.info("started", gateway_id=self.config.gateway_id, version=__version__, devices=len(self.states))
 
     def _publish_health(self) -> None:
@@ -182,6 +200,7 @@ class Daemon:
 
     def _stop(self) -> None:
         log.info("stopping")
+        systemd.notify("STOPPING=1")
         began = time.monotonic()
         self.control.stop(began + CONTROL_STOPPED_S)
         for bus in self.buses:

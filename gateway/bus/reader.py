@@ -35,6 +35,8 @@ class BusReader:
         self.config = config
         self.link: Link | None = None
         self.link_losses = 0
+        self.progress = time.monotonic()
+        """When its loop last went round."""
         self.up_since: float | None = None
         """Since when we have listened without a break."""
         self.can_ids = set(can_ids)
@@ -59,6 +61,7 @@ class BusReader:
 
     def run(self) -> None:
         while not self._stopping.is_set():
+            self.progress = time.monotonic()
             try:
                 self._read(open_link(self.config, self.can_ids))
             except LinkError as error:
@@ -73,6 +76,7 @@ class BusReader:
         try:
             while not self._stopping.is_set():
                 burst = link.receive(TICK_S)
+                self.progress = time.monotonic()
                 if link.state != "up":
                     self.up_since = None
                     self._trouble.report(describe(str(self.config.channel), link.state))

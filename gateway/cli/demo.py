@@ -1,5 +1,6 @@
 """`demo`."""
 
+import socket
 import time
 from contextlib import ExitStack
 from tempfile import TemporaryDirectory
@@ -56,6 +57,7 @@ def demo(
             for section, url in (("mqtt", mqtt_url), ("influx", influx_url)):
                 if url:
                     keys[section] = from_environment().get(section, {}) | {"url": url}
+            keys["http"] = from_environment().get("http") or _listener()
             if not mqtt_url:
                 keys["mqtt"] = {"url": _start_broker(stack), "version": "3.1.1"}
             config = validate(keys, "demo")
@@ -85,6 +87,17 @@ def demo(
         fail("nothing was stored in the database")
     if not healthy or crew.failed.is_set():
         raise typer.Exit(FAILURE)
+
+
+def _listener() -> dict[str, str]:
+    """The usual address, or any free port if a real gateway has that one."""
+    from gateway.config import HttpConfig
+
+    try:
+        socket.create_server(HttpConfig().address).close()
+    except OSError:
+        return {"listen": "127.0.0.1:0"}
+    return {}
 
 
 def _start_broker(stack: ExitStack) -> str:

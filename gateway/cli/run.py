@@ -35,5 +35,6 @@ def check(config: ConfigPath = None) -> None:
     mqtt, influx = settings.mqtt, settings.influx
     print(f"  MQTT: {f'{mqtt.url}, under {mqtt.prefix}/' if mqtt else 'off'}")
     print(f"  InfluxDB: {f'{influx.url}, bucket {influx.bucket!r}' if influx else 'off'}")
+    print(f"  HTTP: {settings.http.listen if settings.http.enabled else 'off'}")
     allowed = ", ".join(settings.commands.allow) if settings.commands.actions else "off"
     print(f"  commands: {allowed}{' (dry run)' * settings.commands.dry_run}")

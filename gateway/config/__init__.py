@@ -2,7 +2,7 @@
 
 from gateway.config.commands import ChargerLimits
 from gateway.config.loading import ConfigError, explain, load
-from gateway.config.sections import BusConfig, DeviceConfig, InfluxConfig, MqttConfig
+from gateway.config.sections import BusConfig, DeviceConfig, HttpConfig, InfluxConfig, MqttConfig
 from gateway.config.settings import Config
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Config",
     "ConfigError",
     "DeviceConfig",
+    "HttpConfig",
     "InfluxConfig",
     "MqttConfig",
     "explain",

@@ -1,5 +1,6 @@
 """What all sections share. No message here may quote a value that could be a secret."""
 
+import os
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -74,6 +75,10 @@ class Section(BaseModel):
 
 
 def _read_secret(key: str, path: Path) -> str:
+    # systemd's LoadCredential copies each file of a folder to FOLDER_FILE, where an unprivileged service can read it.
+    if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
+        copy = Path(credentials, f"{path.parent.name}_{path.name}")
+        path = copy if os.access(copy, os.R_OK) else path
     # The path stays out of the messages: people paste the secret itself there.
     try:
         with path.open("rb") as file:

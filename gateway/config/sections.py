@@ -1,5 +1,6 @@
 """The tables of the configuration file."""
 
+import re
 import ssl
 from typing import Any, ClassVar, Literal, Self
 from urllib.parse import SplitResult, unquote, urlsplit
@@ -157,8 +158,10 @@ class MqttConfig(ServerConfig):
     version: Literal["auto", "5", "3.1.1"] = "auto"
     prefix: Name = "bms"
     min_interval_s: Quantity = Field(1.0, ge=0, le=86400)
+    homeassistant: bool = False
+    homeassistant_prefix: Name = "homeassistant"
 
-    @field_validator("prefix")
+    @field_validator("prefix", "homeassistant_prefix")
     @classmethod
     def _plain_topic(cls, prefix: str) -> str:
         if {"+", "#"} & set(prefix) or prefix.startswith("$") or not prefix.isprintable() or "" in prefix.split("/"):
@@ -192,3 +195,23 @@ class InfluxConfig(ServerConfig):
         if not (secret.isascii() and secret.isprintable()):  # It goes into an HTTP header.
             raise ValueError("the token must be one line of ASCII")
         return self
+
+
+class HttpConfig(Section):
+    enabled: bool = True
+    listen: str = "127.0.0.1:8480"
+
+    @field_validator("listen")
+    @classmethod
+    def _host_and_port(cls, listen: str) -> str:
+        match = re.fullmatch(
+            r"(\[[0-9a-f:.]+\]|[a-z0-9-]{1,63}(\.[a-z0-9-]{1,63})*):([0-9]{1,5})", listen, re.IGNORECASE
+        )
+        if not match or int(match[3]) > 65535:
+            raise ValueError('write host:port, such as "127.0.0.1:8480", or "0.0.0.0:8480" for the whole network')
+        return listen
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        return host.strip("[]"), int(port)

@@ -12,7 +12,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from gateway.config.base import Name, Section, suggest
 from gateway.config.commands import CommandsConfig
-from gateway.config.sections import BusConfig, DeviceConfig, InfluxConfig, MqttConfig
+from gateway.config.sections import BusConfig, DeviceConfig, HttpConfig, InfluxConfig, MqttConfig
 from gateway.protocols.chargers import CHARGERS
 from gateway.telemetry.frame import format_id
 
@@ -38,6 +38,7 @@ class Config(Section, BaseSettings):
     device: list[DeviceConfig] = Field(min_length=1)
     mqtt: MqttConfig | None = None
     influx: InfluxConfig | None = None
+    http: HttpConfig = Field(default_factory=HttpConfig)
     commands: CommandsConfig = Field(default_factory=CommandsConfig)
 
     @classmethod

@@ -50,6 +50,7 @@ class ControlService:
         self._events: deque[Event] = deque(maxlen=MAX_WAITING)
         self._commands: deque[Command] = deque(maxlen=MAX_WAITING)
         self._stuck = {name: Trouble("frames stuck in the kernel", bus=name) for name in readers}
+        self.progress = time.monotonic()
         self._wake = threading.Event()
         self._busy = self._stopping = False
         self._threads: list[threading.Thread] = []
@@ -127,7 +128,7 @@ class ControlService:
         if not self._commands:
             self._wake.wait(BUSY_TICK_S if self._busy else IDLE_TICK_S)
         self._wake.clear()
-        now = time.monotonic()
+        self.progress = now = time.monotonic()
         if self._stopping:
             self._controller.shut_down(now)
         for heard in drain(self._heard):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from gateway.telemetry.alarms import Level
-from gateway.telemetry.signals import Value
+from gateway.telemetry.signals import SIGNALS, Signal, Value
 
 Kind: TypeAlias = Literal["battery", "charger"]
 Alarms: TypeAlias = Mapping[str, Level]
@@ -20,6 +20,7 @@ class Device:
     name: str
     protocol: str
     kind: Kind
+    signals: Mapping[str, Signal] = field(default_factory=lambda: SIGNALS)
 
 
 @dataclass(slots=True)

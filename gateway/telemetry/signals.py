@@ -21,6 +21,10 @@ class Signal:
     unit: str = ""
     identity: bool = False
     """Describes the device itself, so it lasts for as long as the device is online."""
+    total: bool = False
+    """It only ever grows."""
+    group: str = ""
+    """Its heading in the catalogue; empty for a signal from elsewhere."""
 
 
 def measurement(name: str, description: str, *, identity: bool = False) -> Signal:
@@ -174,11 +178,10 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
 }  # fmt: skip
 
 SIGNALS: dict[str, Signal] = {
-    signal.name: signal
-    for signal in (
-        *(signal for group in GROUPS.values() for signal in group if signal is not CMU_SERIAL),
-        *(replace(CMU_SERIAL, name=CMU_SERIAL.name.format(n=n)) for n in range(1, MAX_CMUS + 1)),
-    )
+    name: replace(signal, name=name, group=group)
+    for group, signals in GROUPS.items()
+    for signal in signals
+    for name in ([signal.name.format(n=n + 1) for n in range(MAX_CMUS)] if signal is CMU_SERIAL else [signal.name])
 }
 
 IDENTITY = frozenset(name for name, signal in SIGNALS.items() if signal.identity)

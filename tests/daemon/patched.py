@@ -1,7 +1,7 @@
 """The real command, with a clock that a test can step, or a thread that fails.
 
 CLOCK names a file with the wall clock's error in seconds, and `synced` once that is so.
-BREAK names a method that raises after its first calls.
+BREAK names a method that raises after its first calls; HANG, one that hangs once the file HANG_WHEN exists.
 """
 
 import os
@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 from pkgutil import resolve_name
 
+from gateway import daemon
 from gateway.cli import main
 from gateway.clock import Clock
 
@@ -19,9 +20,18 @@ if "CLOCK" in os.environ:
     Clock.is_synced = lambda self: "synced" in setting.read_text()
     Clock.sync_is_expected = lambda self: not self.synced and "expected" in setting.read_text()
 
+
+def precede(method, action):
+    owner, _, name = method.rpartition(".")
+    working = getattr(resolve_name(owner), name)
+    setattr(resolve_name(owner), name, lambda *a, **k: (action(), working(*a, **k))[1])
+
+
 if "BREAK" in os.environ:
-    owner, _, name = os.environ["BREAK"].rpartition(".")
-    calls, working = iter(range(2)), getattr(resolve_name(owner), name)
-    setattr(resolve_name(owner), name, lambda *a, **k: (next(calls), working(*a, **k))[1])
+    precede(os.environ["BREAK"], iter(range(2)).__next__)
+
+if "HANG" in os.environ:
+    daemon.STALLED_AFTER_S = 3
+    precede(os.environ["HANG"], lambda: Path(os.environ["HANG_WHEN"]).exists() and time.sleep(1000))
 
 main()

@@ -1,6 +1,5 @@
 import json
 import signal
-import sys
 import time
 from datetime import datetime
 
@@ -14,21 +13,6 @@ from tests.support.gateway import Gateway, cli
 from tests.support.parts import PATIENCE_S, eventually
 from tests.support.scripted import ScriptedDatabase
 from tests.support.servers import InfluxDB, Mosquitto
-
-
-@pytest.fixture
-def patched(tmp_path):
-    gateways = []
-
-    def start(env, **keys):
-        gateway = Gateway(tmp_path / "patched", **keys)
-        gateway.command[:3] = sys.executable, "-m", "tests.daemon.patched"
-        gateways.append(gateway)
-        return gateway.start(**env)
-
-    yield start
-    for gateway in gateways:
-        gateway.kill()
 
 
 @pytest.fixture

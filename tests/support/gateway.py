@@ -36,7 +36,7 @@ class Gateway:
         folder.mkdir(parents=True, exist_ok=True)
         self.state_dir = folder / "state"
         self.config = folder / "gateway.toml"
-        self.keys = {"gateway_id": "van", "state_dir": self.state_dir} | keys
+        self.keys = {"gateway_id": "van", "state_dir": self.state_dir, "http": {"listen": "127.0.0.1:0"}} | keys
         self.config.write_text("".join(f"{key} = {toml(value)}\n" for key, value in self.keys.items()))
         self._log = folder / "gateway.log"
         self.command = [*COMMAND, "run", "--config", self.config]
@@ -59,6 +59,9 @@ class Gateway:
         eventually(lambda: len(self.log(event)) >= count or self.process.poll() is not None, self.text)
         assert len(self.log(event)) >= count, self.text()
         return self.log(event)[count - 1]
+
+    def url(self):
+        return self.wait_log("http listening")["url"]
 
     def stop(self):
         self.process.terminate()

@@ -92,4 +92,6 @@ class LineEncoder:
         for output in ("mqtt", "influx"):
             overall |= {f"{output}_{name}": value for name, value in health.get(output, {}).items()}
         points = [self.point("gateway", {"bus": name}, bus, time_ns) for name, bus in health["buses"].items()]
+        for name, device in health["devices"].items():
+            points.append(self.point("availability", {"device": name}, {"online": int(device["online"])}, time_ns))
         return self.point("gateway", {}, overall, time_ns) + "".join(points)

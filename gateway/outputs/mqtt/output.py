@@ -49,7 +49,10 @@ class MqttOutput:
 
     def __init__(self, config: MqttConfig, gateway_id: str, states: Sequence[DeviceState]) -> None:
         self.topics = Topics(config.prefix, gateway_id)
+        self.state_watchers: list[Callable[[Snapshot], None]] = []
+        """Called on the MQTT thread with each state that is published."""
         self._config = config
+        self._refresh_at = -inf
         self._events = EventPacer(config.min_interval_s)
         self._states = {state.device: StatePacer(state, config.min_interval_s) for state in states}
         self._telemetry_topic = cache(self.topics.telemetry)
@@ -96,6 +99,11 @@ class MqttOutput:
         """Keep this on the broker, and put it back after each reconnection."""
         self._retained[topic] = Letter(topic, payload, qos=1, retain=True)
         self._wake()
+
+    def republish(self) -> None:
+        """Send everything that is retained again."""
+        self._on_broker.clear()
+        self._refresh_at = -inf
 
     def subscribe(self, topic: str, receive: Callable[[Received], None]) -> None:
         """Call this before `start`. `receive` runs on the MQTT thread."""
@@ -154,14 +162,15 @@ class MqttOutput:
         for topic in self._subscriptions:
             # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
             connection.subscribe(topic, qos=0)
-        behind, refresh_at = True, -inf
+        behind = True
+        self.republish()
         try:
             while self._deadline == inf:
                 self._clear_wake()
                 now = time.monotonic()
-                if now >= refresh_at:
-                    refresh_at = now + REFRESH_S if connection.is_v5 else inf
-                    self._on_broker.clear()
+                if now >= self._refresh_at:
+                    self._refresh_at = now + REFRESH_S if connection.is_v5 else inf
+                    self._on_broker = {topic: sent for topic, sent in self._on_broker.items() if not sent.expiry_s}
                     for pacer in self._states.values():
                         pacer.urgent = True
                 if behind:
@@ -211,6 +220,8 @@ class MqttOutput:
         return True
 
     def _publish_state(self, connection: Connection, snapshot: Snapshot) -> None:
+        for watcher in self.state_watchers:
+            watcher(snapshot)
         name = snapshot.device.name
         availability, expiry_s = ("online", ONLINE_EXPIRY_S) if snapshot.online else ("offline", None)
         qos = 0 if connection.unacknowledged else 1  # One at a time shows soon enough that the broker has stalled.

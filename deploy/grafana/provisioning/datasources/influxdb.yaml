@@ -1,0 +1,14 @@
+apiVersion: 1
+datasources:
+  - name: BMS
+    uid: bms-influxdb
+    type: influxdb
+    access: proxy
+    isDefault: true
+    url: $INFLUX_URL
+    jsonData:
+      dbName: bms
+      httpMode: POST
+      httpHeaderName1: Authorization
+    secureJsonData:
+      httpHeaderValue1: Token $INFLUX_TOKEN

@@ -1,0 +1,100 @@
+"""Home Assistant itself cannot run here. These tests hold the payloads to its documented rules."""
+
+import json
+import re
+
+import pytest
+from jinja2 import StrictUndefined
+from jinja2.sandbox import ImmutableSandboxedEnvironment
+
+from gateway.config import MqttConfig
+from gateway.outputs.mqtt.homeassistant import Discovery, signal_entity
+from gateway.outputs.mqtt.output import MqttOutput
+from gateway.protocols import PROTOCOLS
+from gateway.simulator.scenarios import SCENARIOS
+from gateway.simulator.simulation import Simulation
+from gateway.telemetry.signals import SIGNALS
+from tests.daemon.frames import PACK, STATUS
+from tests.support.decoding import Rig, device
+from tests.support.parts import eventually
+
+UNITS = {
+    "battery": {"%"}, "voltage": {"V"}, "current": {"A"}, "power": {"W"}, "temperature": {"°C"}, "energy": {"Wh"},
+    "duration": {"s", "min", "h"}, "problem": {None}, "enum": {None},
+}  # fmt: skip
+JINJA = ImmutableSandboxedEnvironment(undefined=StrictUndefined)
+
+
+def render(entity, state, template="value_template"):
+    return JINJA.from_string(entity[template]).render(value_json=json.loads(json.dumps(state)))
+
+
+def announce(rig):
+    mqtt, retained = MqttOutput(MqttConfig(), "my van", [rig.device_state]), {}
+    mqtt.retain = retained.__setitem__
+    Discovery(mqtt, "my van", "homeassistant")
+    mqtt.state_watchers[0](rig.device_state.snapshot(rig.now))
+    ((topic, payload),) = retained.items()
+    assert re.fullmatch(r"homeassistant/device/[\w-]+/config", topic, re.ASCII)
+    return json.loads(payload)
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_every_template_renders_real_states(protocol):
+    rig = Rig(protocol)
+    rig.router.route(Simulation([device(protocol)], SCENARIOS["charge"]).record(0, 3), rig.now)
+    state, components = rig.state(), announce(rig)["components"]
+    expected = {
+        f"v_{k}": {True: "ON", False: "OFF"}[v] if type(v) is bool else str(v) for k, v in state["values"].items()
+    }
+    expected |= {f"{part[0]}_{k}": str(v) for part in ("cells", "temperatures") for k, v in state.get(part, {}).items()}
+    assert {key: render(entity, state) for key, entity in components.items()} == expected | {
+        "alarm": "OFF",
+        "alarm_level": "ok",
+    }
+    rig.wait(10)
+    assert {render(entity, rig.state()) for entity in components.values()} == {"None"}
+    assert (
+        len({e["unique_id"] for e in components.values()})
+        == len({e["name"] for e in components.values()})
+        == len(components)
+    )
+    assert all(entity["enabled_by_default"] is False for key, entity in components.items() if key.startswith("c_"))
+
+
+def test_the_whole_catalogue_has_valid_classes_and_units():
+    entities = {name: signal_entity(signal) for name, signal in SIGNALS.items()}
+    for entity in entities.values():
+        if "device_class" in entity:
+            assert entity.get("unit_of_measurement") in UNITS[entity["device_class"]], entity
+        assert (entity.get("device_class"), entity.get("state_class")) != ("energy", "measurement")
+    assert len({entity["name"] for entity in entities.values()}) == len(entities)
+    classes = [entities[name].get("device_class") for name in ("soc_pct", "soh_pct", "full_ah", "temperature_margin_c")]
+    assert (classes, entities["soc_pct"]["name"]) == (["battery", None, None, None], "State of charge")
+
+
+def test_an_alarm_that_has_gone_silent_is_unknown_and_not_off():
+    rig = Rig("tritium")
+    rig.feed("6FD#810200000000")
+    components = announce(rig)["components"]
+    assert [render(components[key], rig.state()) for key in ("alarm", "alarm_level")] == ["ON", "critical"]
+    attributes = json.loads(render(components["alarm"], rig.state(), "json_attributes_template"))
+    assert attributes == {"cell_overvoltage": "critical", "soc_invalid": "info"}
+    rig.wait(4, "6FA#A75D0200170A0000")
+    assert render(components["alarm"], rig.state()) == "None"
+
+
+def test_discovery_is_published_and_published_again_at_home_assistants_birth(launch, wire, broker, listener):
+    def announcements():
+        return [m for m in listener.messages if m.topic.startswith("homeassistant/device/")]
+
+    with wire.repeating(STATUS):
+        launch(bus=[wire.config], device=[PACK], mqtt={"url": broker.url, "homeassistant": True})
+        config = json.loads(eventually(announcements)[0].payload)
+        assert config["availability"] == [{"topic": "bms/van/status"}, {"topic": "bms/van/pack/availability"}]
+        assert (config["availability_mode"], config["origin"]["name"]) == ("all", "bms-gateway")
+        state = listener.wait_json(config["state_topic"], lambda state: state["online"])
+        assert render(config["components"]["v_current_a"], state) == "-56.7"
+        before = len(announcements())
+        listener.publish("homeassistant/status", "online")
+        eventually(lambda: len(announcements()) > before)

@@ -1,0 +1,61 @@
+"""The provisioned alert rules."""
+
+from typing import Any
+
+from tools.grafana.panels import Target
+
+CRITICAL = 'SELECT max("level") FROM "alarm" WHERE time > now() - 1m GROUP BY "gateway", "device", "alarm"'
+
+# Minutes with no points count as zero, so this also catches a gateway that has died. Two minutes are
+# averaged because the newest has only just begun.
+SILENT = (
+    'SELECT moving_average(sum("online"), 2) FROM "availability" WHERE time > now() - 24h '
+    'GROUP BY time(1m), "gateway", "device" fill(0)'
+)
+
+
+def _rule(uid: str, title: str, summary: str, query: str, test: tuple[str, float], **settings: Any) -> dict[str, Any]:
+    def step(reference: str, source: str, model: dict[str, Any]) -> dict[str, Any]:
+        span = {"from": 600, "to": 0}
+        return {
+            "refId": reference,
+            "datasourceUid": source,
+            "relativeTimeRange": span,
+            "model": model | {"refId": reference},
+        }
+
+    threshold = {
+        "type": "threshold",
+        "expression": "B",
+        "conditions": [{"evaluator": {"type": test[0], "params": [test[1]]}}],
+    }
+    return {
+        "uid": uid,
+        "title": title,
+        "condition": "C",
+        "data": [
+            step("A", "bms-influxdb", Target("A", query).to_json()),
+            step("B", "__expr__", {"type": "reduce", "expression": "A", "reducer": "last"}),
+            step("C", "__expr__", threshold),
+        ],
+        "execErrState": "Error",
+        "annotations": {"summary": summary},
+        **settings,
+    }
+
+
+def rules() -> dict[str, Any]:
+    who = "{{ $labels.gateway }} {{ $labels.device }}"
+    critical = _rule(
+        "bms-critical", "Critical battery alarm", who + " reports {{ $labels.alarm }}", CRITICAL, ("gt", 2),
+        noDataState="OK", labels={"severity": "critical"}, **{"for": "0s"},
+    )  # fmt: skip
+    silent = _rule(
+        "bms-silent", "Silent device", who + " has not been heard for minutes", SILENT, ("lt", 0.1),
+        noDataState="NoData", labels={"severity": "warning"}, **{"for": "1m"},
+    )  # fmt: skip
+    groups = [
+        {"orgId": 1, "name": name, "folder": "Batteries", "interval": interval, "rules": [rule]}
+        for name, interval, rule in (("Alarms", "10s", critical), ("Silence", "1m", silent))
+    ]
+    return {"apiVersion": 1, "groups": groups}

@@ -1,0 +1,212 @@
+"""The four dashboards."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from grafana_foundation_sdk.builders import dashboard
+from grafana_foundation_sdk.cog.builder import Builder
+from grafana_foundation_sdk.models import dashboard as model
+
+from tools.grafana.panels import HEALTH_INTERVAL, SOURCE, Query, bars, chosen, graph, number, timeline
+
+GATEWAY, DEVICE = chosen("gateway"), chosen("gateway", "device")
+LEVELS = {"0": ("ended", "green"), "1": ("info", "blue"), "2": ("warning", "orange"), "3": ("critical", "red")}
+ONLINE = {"0": ("offline", "red"), "1": ("online", "green")}
+UP = {"true": ("up", "green"), "false": ("down", "red")}
+SOC_COLOURS = {None: "red", 10.0: "orange", 25.0: "green"}
+
+
+def _tag_variable(name: str, measurement: str, *, tag: str = "", several: bool = False) -> dashboard.QueryVariable:
+    query = f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag or name}"' + f" WHERE {GATEWAY}" * (
+        name != "gateway"
+    )
+    variable = dashboard.QueryVariable(name).label(name.capitalize()).datasource(SOURCE).query(query)
+    variable.refresh(model.VariableRefresh.ON_DASHBOARD_LOAD).sort(model.VariableSort.ALPHABETICAL_ASC)
+    if several:
+        variable.multi(True).include_all(True).current(model.VariableOption(True, "All", "$__all"))
+    return variable
+
+
+def _dashboard(
+    name: str, title: str, variables: Sequence[dashboard.QueryVariable], panels: Sequence[Builder[model.Panel]]
+) -> dashboard.Dashboard:
+    board = dashboard.Dashboard(title).uid(f"bms-{name}").tags(["bms-gateway"]).refresh("10s").time("now-30m", "now")
+    board.tooltip(model.DashboardCursorSync.CROSSHAIR)
+    board.link(
+        dashboard.DashboardLink("").type(model.DashboardLinkType.DASHBOARDS).tags(["bms-gateway"]).keep_time(True)
+    )
+    board.with_variable(dashboard.DatasourceVariable("source").label("Data source").type("influxdb"))
+    for variable in variables:
+        board.with_variable(variable)
+    resolution = dashboard.CustomVariable("resolution").label("Resolution").values("1s,3s,10s,30s,1m,5m")
+    resolution.description("The finest step. Keep it above the device's period and influx.min_interval_s.")
+    board.with_variable(resolution.current(model.VariableOption(True, "3s", "3s")))
+    for panel in panels:
+        board.with_panel(panel)
+    return board
+
+
+def _alarms(where: str) -> Query:
+    return Query("$tag_alarm", 'max("level")', "alarm", where, ("alarm",))
+
+
+def pack() -> dashboard.Dashboard:
+    def battery(name: str, select: str) -> Query:
+        return Query(name, select, "battery", DEVICE)
+
+    def cells(function: str) -> Query:
+        return Query("$tag_cell", f'{function}("voltage_v")', "cell", DEVICE, ("cell",))
+
+    panels: list[Builder[model.Panel]] = [
+        number("State of charge", "percent", battery("SOC", 'last("soc_pct")'), decimals=0, colours=SOC_COLOURS),
+        number("Voltage", "volt", battery("voltage", 'last("voltage_v")')),
+        number("Current", "amp", battery("current", 'last("current_a")')),
+        number("Power", "watt", battery("power", 'last("power_w")')),
+        number("Cell spread", "volt", battery("spread", 'last("cell_delta_v")'), decimals=0),
+        number("Hottest cell", "celsius", battery("hottest", 'last("temperature_max_c")')),
+        bars("Cells now", "volt", cells("last"), decimals=3),
+        graph("State of charge", "percent", battery("SOC", 'mean("soc_pct")')).min(0).max(100),
+        graph("Voltage", "volt", battery("voltage", 'mean("voltage_v")')),
+        graph(
+            "Current (positive is charging)", "amp", *(battery(f, f'{f}("current_a")') for f in ("mean", "min", "max"))
+        ),
+        graph("Power", "watt", battery("power", 'mean("power_w")')),
+        graph("Every cell", "volt", cells("mean")).decimals(3),
+        graph(
+            "Cell extremes", "volt", battery("lowest", 'min("cell_min_v")'), battery("highest", 'max("cell_max_v")')
+        ).decimals(3),
+        graph("Cell spread", "volt", battery("spread", 'max("cell_delta_v")')),
+        graph(
+            "Temperatures",
+            "celsius",
+            battery("coldest cell", 'min("temperature_min_c")'),
+            battery("hottest cell", 'max("temperature_max_c")'),
+            Query("sensor $tag_sensor", 'mean("temperature_c")', "temperature", DEVICE, ("sensor",)),
+        ),
+        timeline("Alarms", LEVELS, _alarms(DEVICE)).no_value("no alarms"),
+    ]
+    return _dashboard("pack", "Pack", [_tag_variable("gateway", "battery"), _tag_variable("device", "battery")], panels)
+
+
+class _Commands(model.AnnotationQuery, Builder[model.AnnotationQuery]):
+    """InfluxDB's annotation fields are not in the SDK."""
+
+    def build(self) -> model.AnnotationQuery:
+        return self
+
+    def to_json(self) -> dict[str, Any]:
+        query = (
+            'SELECT "detail", "action", "status", "reason" FROM "command" '
+            f"WHERE {GATEWAY} AND \"action\" != 'charger.renew' AND $timeFilter"
+        )
+        fields = {"query": query, "textColumn": "detail", "tagsColumn": "action,status,reason"}
+        return (
+            super().to_json()
+            | fields
+            | {"target": fields | {"refId": "Anno", "rawQuery": True, "fromAnnotations": True}}
+        )
+
+
+def charging() -> dashboard.Dashboard:
+    def charger(name: str, select: str) -> Query:
+        return Query(name, select, "charger", DEVICE)
+
+    def battery(name: str, select: str) -> Query:
+        return Query(name, select, "battery", f"{GATEWAY} AND {chosen('device', variable='battery')}")
+
+    panels: list[Builder[model.Panel]] = [
+        number("Output voltage", "volt", charger("output", 'last("voltage_v")'), span=6),
+        number("Output current", "amp", charger("output", 'last("current_a")'), span=6),
+        number("Power", "watt", charger("power", 'last("power_w")'), span=6),
+        number(
+            "State of charge", "percent", battery("SOC", 'last("soc_pct")'), decimals=0, span=6, colours=SOC_COLOURS
+        ),
+        graph("Voltage", "volt", charger("set-point", 'last("setpoint_v")'), charger("output", 'mean("voltage_v")')),
+        graph("Current", "amp", charger("set-point", 'last("setpoint_a")'), charger("output", 'mean("current_a")')),
+        graph("Highest cell", "volt", battery("highest", 'max("cell_max_v")')).decimals(3),
+        graph("Hottest cell", "celsius", battery("hottest", 'max("temperature_max_c")')),
+        timeline("Charger alarms", LEVELS, _alarms(DEVICE)).no_value("no alarms"),
+    ]
+    variables = [
+        _tag_variable("gateway", "charger"),
+        _tag_variable("device", "charger"),
+        _tag_variable("battery", "battery", tag="device"),
+    ]
+    commands = _Commands(name="Commands", datasource=SOURCE, enable=True, icon_color="purple")
+    return _dashboard("charging", "Charging", variables, panels).annotation(commands)
+
+
+def health() -> dashboard.Dashboard:
+    def rate(field: str, *by: str) -> Query:
+        name = " ".join([*(f"$tag_{tag}" for tag in by), field.replace("_", " ")])
+        where = f"{GATEWAY} AND \"bus\" != ''" if by else GATEWAY
+        return Query(name, f'non_negative_derivative(max("{field}"), 1s)', "gateway", where, by)
+
+    def own(name: str, select: str) -> Query:
+        return Query(name, select, "gateway", GATEWAY)
+
+    def rates(title: str, *queries: Query) -> Builder[model.Panel]:
+        return graph(title, "cps", *queries, interval=HEALTH_INTERVAL).insert_nulls(600_000)
+
+    link = Query("$tag_bus", 'last("link_up")', "gateway", f"{GATEWAY} AND \"bus\" != ''", ("bus",))
+    bad = {None: "green", 1.0: "red"}
+    panels: list[Builder[model.Panel]] = [
+        number("Uptime", "dtdurations", own("uptime", 'last("uptime_s")'), span=6),
+        number("Spool", "bytes", own("spool", 'last("influx_spool_bytes")'), span=6),
+        number(
+            "Points dropped", "short", own("dropped", 'last("influx_dropped_points")'), decimals=0, span=6, colours=bad
+        ),
+        number(
+            "Points rejected",
+            "short",
+            own("rejected", 'last("influx_rejected_points")'),
+            decimals=0,
+            span=6,
+            colours=bad,
+        ),
+        timeline(
+            "Links",
+            UP,
+            link,
+            own("broker", 'last("mqtt_connected")'),
+            own("database", 'last("influx_connected")'),
+            span=12,
+        ),
+        timeline(
+            "Devices", ONLINE, Query("$tag_device", 'min("online")', "availability", DEVICE, ("device",)), span=12
+        ),
+        rates("Frames", rate("frames", "bus")),
+        rates(
+            "Bad frames",
+            *(rate(field, "bus") for field in ("error_frames", "malformed", "kernel_drops", "invalid_values")),
+        ),
+        rates("Output", rate("influx_written_points"), rate("mqtt_published")),
+        graph("Spool", "bytes", own("on disk", 'max("influx_spool_bytes")'), interval=HEALTH_INTERVAL),
+    ]
+    variables = [_tag_variable("gateway", "gateway"), _tag_variable("device", "availability", several=True)]
+    return _dashboard("health", "Gateway health", variables, panels)
+
+
+def fleet() -> dashboard.Dashboard:
+    def each(select: str, measurement: str = "battery") -> Query:
+        return Query("$tag_gateway $tag_device", select, measurement, DEVICE, ("gateway", "device"))
+
+    alarms = Query(
+        "$tag_gateway $tag_device $tag_alarm", 'max("level")', "alarm", DEVICE, ("gateway", "device", "alarm")
+    )
+    panels: list[Builder[model.Panel]] = [
+        bars("State of charge now", "percent", each('last("soc_pct")'), decimals=0, span=8, across=True)
+        .min(0)
+        .max(100),
+        bars("Cell spread now", "volt", each('last("cell_delta_v")'), decimals=0, span=8, across=True).min(0),
+        bars("Hottest cell now", "celsius", each('last("temperature_max_c")'), decimals=0, span=8, across=True).min(0),
+        timeline("Devices", ONLINE, each('min("online")', "availability")),
+        timeline("Alarms", LEVELS, alarms).no_value("no alarms"),
+        graph("State of charge", "percent", each('mean("soc_pct")')).min(0).max(100),
+        graph("Power", "watt", each('mean("power_w")')),
+    ]
+    variables = [_tag_variable(name, "availability", several=True) for name in ("gateway", "device")]
+    return _dashboard("fleet", "Fleet", variables, panels)
+
+
+DASHBOARDS = {"pack": pack, "charging": charging, "health": health, "fleet": fleet}
