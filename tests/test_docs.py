@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.config import Config, InfluxConfig, MqttConfig, load
+from gateway.config import Config, HttpConfig, InfluxConfig, MqttConfig, load
 from gateway.config.commands import ChargerLimits, CommandsConfig
 from gateway.protocols import PROTOCOLS
 
@@ -19,7 +19,7 @@ def test_the_signal_reference_is_current():
 
 def test_every_configuration_key_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    models = [Config, MqttConfig, InfluxConfig, CommandsConfig, ChargerLimits]
+    models = [Config, HttpConfig, MqttConfig, InfluxConfig, CommandsConfig, ChargerLimits]
     models += [*(protocol.options_type for protocol in PROTOCOLS.values())]
     assert [key for model in models for key in model.model_fields if not re.search(rf"`\[*{key}\]*`", text)] == []
 
