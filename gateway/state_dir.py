@@ -22,3 +22,14 @@ def claim(folder: Path) -> int:
         os.close(descriptor)
         raise InUseError(f"another gateway is using {folder}: stop it, or give this one its own state_dir") from None
     return descriptor
+
+
+def is_in_use(folder: Path) -> bool:
+    try:
+        if folder.is_dir():
+            os.close(claim(folder))
+    except InUseError:
+        return True
+    except OSError:
+        pass
+    return False

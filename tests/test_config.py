@@ -41,7 +41,7 @@ def test_files_as_windows_saves_them(file, encoding, newline):
         (BASE.replace("[[bus]]", "[bus]"), "write [[bus]], with two brackets"),
         (BASE + "[[mqtt]]", "write [mqtt] as a table"),
         (BASE + "[mqt]", "did you mean 'mqtt'?"),
-        ("", "add at least one [[bus]] table"),
+        ("", "add at least one [[device]] table"),
         (BASE + BASE, "two [[bus]] tables are named 'can0'"),
         (BASE + '[[bus]]\nname = "can1"', "device 'pack' needs the key 'bus'"),
         (BASE + '[[bus]]\nname = "b"\ninterface = "slcn"', "did you mean 'slcan'?"),

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from gateway import __version__
-from gateway.cli import command, decode, demo, run, simulate
+from gateway.cli import backfill, command, decode, demo, doctor, run, scan, simulate
 
 app = typer.Typer(
     help="Battery management systems and chargers on a CAN bus, to MQTT and InfluxDB.",
@@ -18,8 +18,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for function in (run.run, run.check, decode.decode, demo.demo, simulate.simulate, command.command, command.keygen):
+for function in (run.run, run.check, scan.scan, doctor.doctor, decode.decode, demo.demo, simulate.simulate):
     app.command()(function)
+app.command("import")(backfill.backfill)
+app.command()(command.command)
+app.command()(command.keygen)
 
 
 def _print_version(wanted: bool) -> None:

@@ -71,12 +71,19 @@ def demo(
         bus = stack.enter_context(open_bus(config.bus[0]))
         should_stop = until_stopped(seconds)
 
+        def announce() -> None:
+            while not daemon.site.url and not should_stop():
+                time.sleep(0.01)
+            if daemon.site.url:
+                say(f"Live page: {daemon.site.url}")
+
         def speak() -> None:
             while not daemon.buses[0].reader.link and not should_stop():
                 time.sleep(0.01)
             play(simulation, bus, should_stop)
 
         player = crew.start("simulator", speak)
+        crew.start("announcer", announce)
         if commands:
             crew.start("tour", lambda: tour.run(config, should_stop))
         healthy = daemon.run(lambda: not player.is_alive() or crew.failed.is_set())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gateway.cli.common import USAGE, DeviceSpecs, Seconds, fail, parse_devices, say, until_stopped
+from gateway.cli.sources import Bitrate, Interface, bus_config
 from gateway.simulator.scenarios import SCENARIOS
 
 if TYPE_CHECKING:
-    from gateway.config import DeviceConfig
+    from gateway.config import BusConfig, DeviceConfig
     from gateway.simulator.simulation import Simulation
 
 DEFAULT_DEVICES = ("pack=tritium", "charger=tc-charger")
@@ -38,8 +39,8 @@ def simulate(
         str | None, typer.Option(metavar="FILE", help="Write a `candump -L` log, at full speed; - is stdout.")
     ] = None,
     channel: Annotated[str | None, typer.Option(help="Send on this bus in real time, such as vcan0.")] = None,
-    interface: Annotated[str, typer.Option(help="The bus's python-can interface.")] = "socketcan",
-    bitrate: Annotated[int | None, typer.Option(help="For adapters that set their own.")] = None,
+    interface: Interface = "socketcan",
+    bitrate: Bitrate = None,
     no_real_equipment: Annotated[
         bool,
         typer.Option("--no-real-equipment", help="Confirm that nothing real is attached to a physical bus."),
@@ -53,8 +54,7 @@ def simulate(
     if log is not None and channel is None:
         _write_log(simulation, log, seconds or DEFAULT_LOG_SECONDS)
     elif channel is not None and log is None:
-        bus = {"name": "simulated", "interface": interface, "channel": channel, "bitrate": bitrate}
-        _play(simulation, bus, seconds, no_real_equipment)
+        _play(simulation, bus_config(interface, channel, bitrate), seconds, no_real_equipment)
     else:
         fail("give either --channel for a bus, or --log for a file", USAGE)
 
@@ -79,20 +79,14 @@ def _write_log(simulation: Simulation, name: str, seconds: float) -> None:
         file.writelines(format_line(frame, "can0") for frame in simulation.record(start_ns, seconds))
 
 
-def _play(simulation: Simulation, keys: Mapping[str, object], seconds: float | None, confirmed: bool) -> None:
+def _play(simulation: Simulation, config: BusConfig, seconds: float | None, confirmed: bool) -> None:
     import can
-    from pydantic import ValidationError
 
     from gateway import logs
     from gateway.bus.inspect import is_virtual
     from gateway.bus.link import LinkError, open_bus
-    from gateway.config import BusConfig, explain
     from gateway.simulator.live import play
 
-    try:
-        config = BusConfig.model_validate(keys)
-    except ValidationError as error:
-        fail("\n".join(f"--{line}" for line in explain(error)), USAGE)
     if not confirmed and not is_virtual(config.interface, str(config.channel)):
         fail(
             f"{config.channel} is not a vcan interface, so it may reach real equipment. Simulated frames could "

@@ -34,7 +34,7 @@ class Config(Section, BaseSettings):
     gateway_id: Name = Field(default_factory=socket.gethostname)
     state_dir: Path = Field(default_factory=default_state_dir)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
-    bus: list[BusConfig] = Field(min_length=1)
+    bus: list[BusConfig] = Field(default_factory=lambda: [BusConfig(name="can0", channel="can0")], min_length=1)
     device: list[DeviceConfig] = Field(min_length=1)
     mqtt: MqttConfig | None = None
     influx: InfluxConfig | None = None

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from statistics import median
 from typing import Annotated, ClassVar, Generic, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from gateway.protocols.layout import Layout
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.event import Kind, Reading
 from gateway.telemetry.state import Lifetime
 
@@ -87,6 +89,27 @@ class Guard:
     sensors: tuple[str, ...] = ()
 
 
+@dataclass
+class Trial:
+    """The messages whose payloads mostly decode without an invalid value."""
+
+    readings: dict[str, list[Reading]] = field(default_factory=dict)
+    can_ids: frozenset[int] = frozenset()
+
+    def numbers(self, signal: str) -> list[float]:
+        return [float(r.values[signal]) for each in self.readings.values() for r in each if signal in r.values]
+
+    def has_plausible_cells(self) -> bool:
+        lows, highs = self.numbers("cell_min_v"), self.numbers("cell_max_v")
+        return bool(lows and highs) and 0.5 <= median(lows) <= median(highs) + 0.01 <= 5
+
+    def finding(self, advice: str = "", **options: object) -> Finding:
+        names = list(self.readings)
+        listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+        reads = "".join(f"; it reads up to {max(volts):g} V" for volts in [self.numbers("voltage_v")] if volts)
+        return Finding(f"these messages decode sensibly: {listed}{reads}", self.can_ids, options, advice)
+
+
 OptionsT = TypeVar("OptionsT", bound=Options)
 
 
@@ -105,6 +128,24 @@ class Protocol(ABC, Generic[OptionsT]):
 
     @abstractmethod
     def messages(self) -> Iterable[Message]: ...
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterable[Finding]:
+        """The devices of this protocol that the frames show. Ids alone are not enough: others use them too."""
+        return ()
+
+    @classmethod
+    def trial(cls, survey: Survey, **options: object) -> "Trial":
+        """Decode a survey's payloads as a device with these options would."""
+        protocol = cls(cls.options_type.model_validate(options))  # type: ignore[arg-type]
+        trial = Trial()
+        for message in protocol.messages():
+            payloads = survey.payloads(message.can_id)
+            readings = [message.decode(data, 0) for data in payloads if len(data) >= message.length]
+            sound = [reading for reading in readings if reading and not reading.invalid]
+            if len(sound) > len(payloads) / 2:
+                trial.readings[message.name], trial.can_ids = sound, trial.can_ids | {message.can_id}
+        return trial
 
     def guard(self) -> Guard:
         """Raises ValueError, saying why, if this device can never vouch for a charge."""

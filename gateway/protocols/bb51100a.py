@@ -6,6 +6,7 @@ from pydantic import Field
 
 from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, every
 from gateway.protocols.layout import Alarm, Layout, Number
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.frame import EXTENDED
 from gateway.telemetry.state import Lifetime
@@ -63,6 +64,11 @@ class Bb51100a(Protocol[Bb51100aOptions]):
         yield Message.from_layout("cell_extremes", CELL_VOLTAGE_ID, every(0.1), CELL_VOLTAGE)
         yield Message.from_layout("temperature_extremes", TEMPERATURE_ID, every(0.1), TEMPERATURE)
         yield Message.from_layout("alarms", ALARM_ID, Lifetime(1, lapse_s=self.options.alarm_timeout_s), ALARMS)
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        if "status" in (trial := cls.trial(survey)).readings:
+            yield trial.finding()
 
     def guard(self) -> Guard:
         if self.options.alarm_timeout_s < 1:

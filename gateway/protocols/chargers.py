@@ -3,7 +3,8 @@
 84.0 V in the wrong order reads 1843.5 V, so the configured protocol decides and nothing guesses.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 from pydantic import Field
@@ -20,11 +21,14 @@ from gateway.protocols.layout import (
     alarm,
     flag,
 )
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED
 
 DEFAULT_ADDRESS = 0xE5
+USUAL_ADDRESSES = range(0xE5, 0xEA)
+MAX_PLAUSIBLE_V, MAX_PLAUSIBLE_A = 1000, 500
 RUN, STOP, SLEEP = 0, 1, 2
 
 SETPOINT = (Number("setpoint_v", 0, bits=16, scale=0.1), Number("setpoint_a", 2, bits=16, scale=0.1))
@@ -77,9 +81,33 @@ class Charger(Protocol[OptionsT]):
     def command_payload(self, decivolts: int, deciamperes: int, control: int) -> bytes:
         return decivolts.to_bytes(2, self.order) + deciamperes.to_bytes(2, self.order) + bytes((control, 0, 0, 0))
 
+    @classmethod
+    def _finding(cls, survey: Survey, address: int) -> Finding | None:
+        """Only a value that is impossible one way round tells the byte order."""
+        can_ids = frozenset((EXTENDED | 0x18FF5000 | address, EXTENDED | 0x180600F4 | address << 8))
+        payloads = [data for can_id in can_ids for data in survey.payloads(can_id) if len(data) >= 5]
+        if EXTENDED | 0x18FF5000 | address not in survey.ids or not payloads:
+            return None
+        if address not in USUAL_ADDRESSES and not can_ids <= survey.ids.keys():
+            return None
+        other: ByteOrder = "little" if cls.order == "big" else "big"
+        (ours, ours_fits), (theirs, theirs_fits) = (_highest_volts(payloads, order) for order in (cls.order, other))
+        if theirs_fits and not ours_fits:
+            return None
+        evidence = f"a charger at 0x{address:02X} reads up to {ours:g} V this way round, and {theirs:g} V the other"
+        doubt = "" if ours_fits and not theirs_fits else "its byte order is open; scan again while it is charging"
+        return Finding(evidence, can_ids, doubt=doubt)
+
     def _command(self, *control: Choice) -> Message:
         layout = Layout(*SETPOINT, *control, order=self.order)
         return Message.from_layout("command", self.command_id, every(1, foreign=True), layout, shared=True)
+
+
+def _highest_volts(payloads: Sequence[bytes], order: ByteOrder) -> tuple[float, bool]:
+    """And whether every voltage and current is plausible in that order."""
+    volts = max(int.from_bytes(data[:2], order) for data in payloads) / 10
+    amperes = max(int.from_bytes(data[2:4], order) & (0x7FFF if order == "big" else 0xFFFF) for data in payloads) / 10
+    return volts, volts <= MAX_PLAUSIBLE_V and amperes <= MAX_PLAUSIBLE_A
 
 
 class XdyCharger(Charger[Options]):
@@ -91,6 +119,11 @@ class XdyCharger(Charger[Options]):
         status = Layout(VOLTAGE, Number("current_a", 2, bits=16, scale=0.1), *CLASSIC_FLAGS, flag("ready", 4, 5))
         yield Message.from_layout("status", self.status_id, every(1), status)
         yield self._command(Choice("output_enabled", 4, bits=8, meanings={RUN: True, STOP: False}))
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        if finding := cls._finding(survey, DEFAULT_ADDRESS):
+            yield finding
 
 
 class TcOptions(Options):
@@ -123,6 +156,20 @@ class TcCharger(Charger[TcOptions]):
             Choice("output_enabled", 4, bits=8, meanings={RUN: True, STOP: False, SLEEP: False}),
             Choice("sleep_requested", 4, bits=8, meanings={RUN: False, STOP: False, SLEEP: True}),
         )
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        for address in range(0xFE):
+            if finding := cls._finding(survey, address):
+                options: dict[str, object] = {} if address == DEFAULT_ADDRESS else {"address": address}
+                tails = [data[5:] for data in survey.payloads(EXTENDED | 0x18FF5000 | address)]
+                advice = ""
+                # An HK unit always sends its work state and a temperature where the classic layout has zeros.
+                if all(len(tail) == 3 and tail[0] & 0x0E and tail[0] < 0x40 and 10 <= tail[2] <= 165 for tail in tails):
+                    options["status_layout"] = "hk"
+                elif any(any(tail) for tail in tails):
+                    advice = 'its reserved bytes are in use; if it is an HK-series unit, set status_layout = "hk"'
+                yield replace(finding, options=options, advice=advice)
 
 
 CHARGERS = (TcCharger.name, XdyCharger.name)

@@ -7,8 +7,9 @@ from math import inf, isfinite
 
 from pydantic import Field
 
-from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, Protocol, every
+from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, Protocol, Trial, every
 from gateway.protocols.layout import Choice, Layout, Number, alarm, flag
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import MAX_CMUS
@@ -149,6 +150,25 @@ class Tritium(Protocol[TritiumOptions]):
         controls = every(0.1, foreign=True)
         yield Message.from_layout("driver_controls", controls_id, controls, DRIVER_CONTROLS, shared=True)
 
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        for base in sorted(can_id - 0xFA for can_id in survey.ids if 0xFA <= can_id <= 0x7FC):
+            if base + 0xF8 not in survey.ids:
+                continue
+            trial = cls.trial(survey, base_id=base)
+            # A log shorter than a second has no heartbeat, so the fast messages must be convincing alone.
+            if "heartbeat" not in trial.readings and not (trial.has_plausible_cells() and _adds_up(trial)):
+                continue
+            in_percent = any(_TWO_FLOATS(data)[1] > 1.5 for data in survey.payloads(base + 0xF4) if len(data) == 8)
+            options = {"base_id": base} | ({"soc_is_percent": True} if in_percent else {})
+            trial = cls.trial(survey, **options)
+            last_cmu_id = base + 3 * int(max(trial.numbers("cmu_count"), default=MAX_CMUS))
+            trial.can_ids -= set(range(last_cmu_id + 1, base + 0xF4))
+            trial.readings = {
+                name: found for name, found in trial.readings.items() if not name.startswith(("cmu", "cells_"))
+            }
+            yield trial.finding("", **options)
+
     def guard(self) -> Guard:
         # Relaying the CMUs' own frames is optional, and the extended flags repeat their alarms.
         return Guard(("voltage_v", *EXTREMES, "contactor_closed"), ("pack_status", "extended_status"))
@@ -206,6 +226,14 @@ class Tritium(Protocol[TritiumOptions]):
         if not self._soc_valid:
             reading.invalid += ("soc_pct",)
         return reading
+
+
+def _adds_up(trial: Trial) -> bool:
+    """The pack voltage is at least that of the cells up to the highest one's number, and not beyond a full pack."""
+    volts, numbers = trial.numbers("voltage_v"), trial.numbers("cell_max_number")
+    if not volts or not numbers or "charger_control" not in trial.readings:
+        return False
+    return 0.9 * min(numbers) * min(trial.numbers("cell_min_v")) <= max(volts) <= 5 * CELLS_PER_CMU * MAX_CMUS
 
 
 def _cmu_messages(cmu: int) -> tuple[str, str, str]:

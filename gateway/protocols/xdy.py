@@ -6,6 +6,7 @@ from pydantic import Field
 
 from gateway.protocols.base import Guard, Message, Options, Protocol, every
 from gateway.protocols.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.frame import EXTENDED
 
@@ -97,6 +98,11 @@ class Xdy(Protocol[XdyOptions]):
         low, high = Layout(*sensors[:8]), Layout(*sensors[8:], *FAULT_CODE)
         yield Message.from_layout("temperatures_1_8", TEMPERATURE_IDS[0], every(1), low)
         yield Message.from_layout("temperatures_9_12", TEMPERATURE_IDS[1], every(1), high)
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        if "status" in (trial := cls.trial(survey)).readings:
+            yield trial.finding("set temperature_sensors to the number fitted; the frames do not show it")
 
     def guard(self) -> Guard:
         if self.options.temperature_sensors is None:

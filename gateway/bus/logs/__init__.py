@@ -1,37 +1,120 @@
-"""Recorded CAN traffic."""
+"""Recorded CAN traffic, recognised by its content."""
 
+import itertools
+import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
-from gateway.bus.logs import candump
-from gateway.bus.logs.lines import LogError, read_lines
+from gateway.bus.logs import binary
+from gateway.bus.logs.base import SECOND_NS, Entry, TextFormat
+from gateway.bus.logs.candump import CandumpLog, CandumpScreen
+from gateway.bus.logs.lines import LogError, peek, read_lines
+from gateway.bus.logs.tables import SavvyCan, TritiumCsv
+from gateway.bus.logs.traces import BusMaster, PcanTrace, Slcan, VectorAsc
 from gateway.telemetry.frame import Frame
 
 __all__ = ["Log", "LogError"]
 
-MAX_LINES_NAMED = 10
+FORMATS = (CandumpLog, CandumpScreen, SavvyCan, TritiumCsv, PcanTrace, VectorAsc, BusMaster, Slcan)
+BLF = "Vector BLF"
+MAX_LINES_BEFORE_A_FRAME = 10_000
+MAX_LINES_NAMED = 20
+MAX_CHANNELS = 16
+YEAR_2000_NS, YEAR_2262_NS = 946_684_800 * SECOND_NS, 2**63
+
+# What people and their tools put around the frames: comments, prompts, code fences, empty rows.
+_NOT_DATA = re.compile(
+    r"(#|//|```|[$>%] |sep=|(\(\S+\) )?\[?[\w.-]+@[\w.-]+[: ].*[$#%]|(PS )?[A-Z]:\\.*>).*|[\W_]*", re.I
+)
+_UNTIDY = re.compile(r'["^\x00\x1a]|\s[#/]')
+
+
+@dataclass
+class Skipped:
+    count: int = 0
+    first: list[int] = field(default_factory=list)
+
+    def add(self, number: int) -> None:
+        self.count += 1
+        if self.count <= MAX_LINES_NAMED:
+            self.first.append(number)
 
 
 class Log:
-    """Iterate once for the frames; what was skipped is known afterwards."""
+    """Iterate once for the frames. The attributes hold from the first frame on; iterating raises LogError."""
 
-    def __init__(self, chunks: Iterable[bytes]) -> None:
-        self.skipped = 0
-        self.first_skipped: list[int] = []
+    def __init__(self, chunks: Iterable[bytes], channel: str | None = None) -> None:
+        """With a `channel`, the frames of the log's other channels are left out."""
+        self.format = ""
+        self.dated = False
+        """Its times count from 1970, and not from midnight or from its own start."""
+        self.timed = True
+        """If not, its frames are given a millisecond each."""
+        self.channels: set[str] = set()
+        self.skipped = Skipped()
         self._chunks = chunks
+        self._channel = channel
 
     def __iter__(self) -> Iterator[Frame]:
-        found = False
-        for number, raw in enumerate(read_lines(self._chunks), 1):
-            if not (line := raw.strip()) or line.startswith("#"):
-                continue
-            try:
-                _, frame = candump.parse(line)
-            except ValueError:
-                self.skipped += 1
-                if self.skipped <= MAX_LINES_NAMED:
-                    self.first_skipped.append(number)
-            else:
-                found = True
+        head, chunks = peek(self._chunks)
+        if head.startswith(binary.GZIP_MARK):
+            head, chunks = peek(binary.gunzip(chunks))
+        if head.startswith(binary.BLF_MARK):
+            self.format, entries = BLF, binary.read_blf(chunks)
+        else:
+            entries = self._read_text(enumerate(read_lines(chunks), 1))
+        if (first := next(entries, None)) is None:
+            raise LogError("it holds no CAN frames")
+        self.dated = first[1][0] >= YEAR_2000_NS
+        channels, wanted = self.channels, self._channel
+        for channel, frame in itertools.chain([first], entries):
+            if channel not in channels and channel and len(channels) < MAX_CHANNELS:
+                channels.add(channel)
+            if wanted is None or channel in (wanted, ""):
                 yield frame
-        if self.skipped and not found:
-            raise LogError("not a log in the format of `candump -L`")
+
+    def _read_text(self, lines: Iterator[tuple[int, str]]) -> Iterator[Entry]:
+        text_format, first = self._recognise(lines)
+        self.format, self.timed = text_format.name, text_format.timed
+        ahead = list(itertools.islice(lines, text_format.lookahead))
+        text_format.preview([line.strip() for _, line in ahead])
+        yield first
+        for number, line in itertools.chain(ahead, lines):
+            if entry := _parse(text_format, number, line, self.skipped):
+                yield entry
+
+    def _recognise(self, lines: Iterator[tuple[int, str]]) -> tuple[TextFormat, Entry]:
+        """Every format reads along, headers and all, until one of them finds a frame."""
+        candidates = [(kind(), Skipped()) for kind in FORMATS]
+        try:
+            for number, line in itertools.islice(lines, MAX_LINES_BEFORE_A_FRAME):
+                for text_format, skipped in candidates:
+                    if entry := _parse(text_format, number, line, skipped):
+                        self.skipped = skipped
+                        return text_format, entry
+            cause = "no CAN frame found"
+        except LogError as error:
+            cause = str(error)
+        names = ", ".join([*(kind.name for kind in FORMATS), BLF])
+        raise LogError(f"{cause}. These are the formats that can be read, gzipped or not: {names}")
+
+
+def _tidy(line: str) -> str:
+    """Without what editors, terminals and spreadsheets add."""
+    line = re.split(r"\s(?:#|//)", line.replace("\xa0", " ").removeprefix("^C").removesuffix("^C"), maxsplit=1)[0]
+    line = line.strip(" \t\ufeff\u200b\x00\x1a")
+    return line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
+
+
+def _parse(text_format: TextFormat, number: int, line: str, skipped: Skipped) -> Entry | None:
+    if not line.isascii() or _UNTIDY.search(line):
+        line = _tidy(line)
+    try:
+        entry = text_format.parse(line := line.strip())
+        if entry is None or entry[1][0] < YEAR_2262_NS:
+            return entry
+    except (ValueError, OverflowError):
+        pass
+    if not _NOT_DATA.fullmatch(line):
+        skipped.add(number)
+    return None

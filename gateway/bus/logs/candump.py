@@ -1,35 +1,93 @@
-"""`candump -L`: `(1562885506.484000) can0 6FA#A75D0200170A0000`."""
+"""can-utils' candump, as a log file and as it prints to the screen."""
 
 import re
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+from itertools import pairwise
 
-from gateway.telemetry.frame import ERROR, EXTENDED, FD, ID_MASK, REMOTE, Frame, format_id
+from gateway.bus.logs.base import SECOND_NS, Entry, TextFormat, epoch_ns, identifier, nanoseconds, payload
+from gateway.telemetry.frame import ERROR, FD, ID_MASK, REMOTE, Frame, format_id
 
-_LINE = re.compile(
-    r"\((\d{1,10})[.,](\d{1,9})\)\s+(\S+)\s+([0-9A-F]{3}|[0-3][0-9A-F]{7})#"
-    r"(?:([0-9A-F]{0,16})(?:_[9A-F])?|(R[0-8]?)|#[0-9A-F]((?:[0-9A-F]{2}){0,64}))(?:\s+[RT])?",
-    re.IGNORECASE | re.ASCII,
-)
+_FLAGS = re.IGNORECASE | re.ASCII
 
 
-def parse(line: str) -> tuple[str, Frame]:
-    """The channel and the frame. Raises ValueError for anything else."""
-    match = _LINE.fullmatch(line)
-    if match is None:
-        raise ValueError("not a frame")
-    seconds, fraction, channel, id_text, data, remote, fd_data = match.groups()
-    can_id = int(id_text, 16)
-    if len(id_text) == 3:
-        if can_id > 0x7FF:
-            raise ValueError("not an 11-bit id")
-    elif can_id <= ID_MASK:
-        can_id |= EXTENDED
-    else:
-        can_id |= ERROR
-    if data is None:
-        can_id, data = (can_id | REMOTE, "") if remote else (can_id | FD, fd_data)
-    return channel, (int(seconds + fraction.ljust(9, "0")), can_id, bytes.fromhex(data))
+@lru_cache(maxsize=4096)
+def _identifier(text: str) -> int:
+    number = int(text, 16)
+    if number & ~ID_MASK == ERROR:
+        return number
+    return identifier(number, extended=len(text) == 8)
+
+
+class CandumpLog(TextFormat):
+    """`(1562885506.484000) can0 6FA#A75D0200170A0000`"""
+
+    name = "candump -L"
+    _LINE = re.compile(
+        r"\((\d{1,10})[.,](\d{1,9})\)\s+(\S+)\s+([0-9A-F]{3}|[0-9A-F]{8})#"
+        r"(?:([0-9A-F]{0,16})(?:_[9A-F])?|(R[0-8]?)|#[0-9A-F]((?:[0-9A-F]{2}){0,64}))(?:\s+[RT])?",
+        _FLAGS,
+    )
+
+    def parse(self, line: str) -> Entry:
+        if (match := self._LINE.fullmatch(line)) is None:
+            raise ValueError
+        seconds, fraction, channel, id_text, data, remote, fd_data = match.groups()
+        can_id = _identifier(id_text)
+        if data is None:
+            can_id, data = (can_id | REMOTE, "") if remote else (can_id | FD, fd_data)
+        return channel, (int(seconds + fraction.ljust(9, "0")), can_id, bytes.fromhex(data))
+
+
+class CandumpScreen(TextFormat):
+    """`  can0  6FA   [8]  A7 5D 02 00 17 0A 00 00`, with any of -ta, -td, -tz, -tA, -x, -a and -e."""
+
+    name = "candump's screen output"
+    _LINE = re.compile(
+        r"(?:\((?:(?P<seconds>\d{1,10}[.,]\d{1,9})|(?P<date>\d{4}-[-\d]+ [:.\d]+))\)\s+)?"
+        r"(?P<channel>\S+)\s+(?:[RT]X\s+[-B]\s+[-E]\s+)?(?P<id>[0-9A-F]{3}|[0-9A-F]{8})\s+\[(?P<length>\d\d?)\]"
+        r"(?:\s+(?P<remote>remote request)|(?P<data>(?:\s+[0-9A-F]{2}\b)*)(?:\s+(?:'.*'|ERRORFRAME))?)",
+        _FLAGS,
+    )
+    _ERROR_DETAIL = re.compile(r"[a-z]+(-[a-z]+)+(\{.*\})?", _FLAGS)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._intervals = False
+        self._elapsed_ns = 0
+
+    def parse(self, line: str) -> Entry | None:
+        if (match := self._LINE.fullmatch(line)) is None:
+            if self._ERROR_DETAIL.fullmatch(line):
+                return None
+            raise ValueError
+        can_id = _identifier(match["id"]) | REMOTE * bool(match["remote"]) | FD * (len(match["length"]) == 2)
+        data = b"" if match["remote"] else payload(match["data"].split(), int(match["length"]))
+        if len(data) > 8 and not can_id & FD:
+            raise ValueError
+        if match["date"]:
+            time_ns = epoch_ns(datetime.fromisoformat(match["date"]))
+        elif match["seconds"]:
+            time_ns = nanoseconds(match["seconds"])
+            self.lookahead = 50 if time_ns < 1000 * SECOND_NS else 0
+            if self._intervals:
+                time_ns = self._elapsed_ns = self._elapsed_ns + time_ns
+        elif self._last_ns:  # Among timed lines, one without a time has lost its beginning.
+            raise ValueError
+        else:
+            return match["channel"], (self._untimed(), can_id, data)
+        self._last_ns = time_ns or 1
+        return match["channel"], (time_ns, can_id, data)
+
+    def preview(self, lines: Sequence[str]) -> None:
+        """-td and -tz look alike, but only times since the start keep rising."""
+        times = [nanoseconds(m["seconds"]) for m in map(self._LINE.fullmatch, lines) if m and m["seconds"]]
+        falls = sum(later < earlier for earlier, later in pairwise(times))
+        self._intervals = falls > len(times) / 10 or (len(times) > 2 and times[0] == times[-1])
 
 
 def format_line(frame: Frame, channel: str) -> str:
     time_ns, can_id, data = frame
-    return f"({time_ns // 10**9}.{time_ns % 10**9 // 1000:06}) {channel} {format_id(can_id)}#{data.hex().upper()}\n"
+    seconds, rest_ns = divmod(time_ns, SECOND_NS)
+    return f"({seconds}.{rest_ns // 1000:06}) {channel} {format_id(can_id)}#{data.hex().upper()}\n"

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import itertools
 from collections.abc import Iterable, Iterator
 
 from gateway.encoding import detect_encoding
@@ -13,10 +14,18 @@ class LogError(Exception):
     """The log cannot be read, or not any further. The text says why."""
 
 
+def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """The first four bytes or more, and the whole stream again."""
+    rest, head = iter(chunks), b""
+    while len(head) < 4 and (chunk := next(rest, b"")):
+        head += chunk
+    return head, itertools.chain([head], rest)
+
+
 def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
     """Whatever the encoding and the line ends."""
     partial, count = "", 0
-    for text in _decode(iter(chunks)):
+    for text in _decode(chunks):
         *lines, partial = (partial + text).split("\n")
         for line in lines:
             count += 1
@@ -29,14 +38,11 @@ def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
         yield partial
 
 
-def _decode(chunks: Iterator[bytes]) -> Iterator[str]:
-    head = b""
-    while len(head) < 4 and (chunk := next(chunks, b"")):
-        head += chunk
+def _decode(chunks: Iterable[bytes]) -> Iterator[str]:
+    head, chunks = peek(chunks)
     # Frames are ASCII, so a byte that is not UTF-8 sits in a comment or in a line that is bad anyway.
     characters = codecs.getincrementaldecoder(detect_encoding(head))("replace")
     decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-    yield decoder.decode(head)
     for chunk in chunks:
         yield decoder.decode(chunk)
     yield decoder.decode(b"", final=True)

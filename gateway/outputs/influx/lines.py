@@ -1,10 +1,12 @@
 """The database schema, as line protocol."""
 
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from urllib.parse import quote
 
+from gateway import __version__
 from gateway.outputs import Health
 from gateway.telemetry.event import Device, Event, Reading
 from gateway.telemetry.signals import Value
@@ -83,6 +85,10 @@ class LineEncoder:
     def point(self, measurement: str, tags: Mapping[str, str], values: Mapping[str, Value], time_ns: int) -> str:
         tag_text = "".join(f",{name}={tag(value)}" for name, value in tags.items())
         return f"{measurement}{tag_text},{self._gateway} {fields(values)} {time_ns}\n"
+
+    def known_good_point(self) -> bytes:
+        """To tell a server that rejects our data from one that rejects everything."""
+        return self.point("gateway", {}, {"version": __version__}, time.time_ns()).encode()
 
     def alarm(self, device: Device, alarm: str, level: int, time_ns: int) -> str:
         return self.point("alarm", {"alarm": alarm, "device": device.name}, {"level": int(level)}, time_ns)

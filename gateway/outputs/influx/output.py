@@ -10,7 +10,6 @@ from pathlib import Path
 
 import structlog
 
-from gateway import __version__
 from gateway.clock import Clock
 from gateway.config import InfluxConfig
 from gateway.outputs import Health
@@ -35,7 +34,7 @@ class InfluxOutput:
         self._encoder = maker.encoder
         self._clock = clock = Clock()
         self.backlog = Backlog(Spool(state_dir, round(config.spool_max_mb * 2**20)), clock)
-        self._sender = Sender(config, self.backlog, clock, self._known_good_point)
+        self._sender = Sender(config, self.backlog, clock, self._encoder.known_good_point)
         self.sealer = Sealer(maker, self.backlog, self._sender, clock, config.flush_interval_s)
         self._sealing: threading.Thread | None = None
 
@@ -73,6 +72,3 @@ class InfluxOutput:
         join_by(self._sealing, deadline)
         if points := self.backlog.memory_points:
             log.error("points neither stored nor spooled at exit", points=points)
-
-    def _known_good_point(self) -> bytes:
-        return self._encoder.point("gateway", {}, {"version": __version__}, time.time_ns()).encode()

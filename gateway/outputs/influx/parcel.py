@@ -85,19 +85,22 @@ def _rejected(reply: Reply) -> int | None:
 
 
 def advice(reply: Reply, bucket: str) -> str:
+    return f"{remedy(reply, bucket)} ({reply.status or 'no reply'}: {reply.text})"
+
+
+def remedy(reply: Reply, bucket: str) -> str:
     match reply.status:
         case 0:
-            fix = "no reply; check the url, and that the server runs"
+            return "check the url, and that the server runs"
         case 401:
-            fix = "check the token, or username and password"
+            return "check the token, or username and password"
         case 403:
-            fix = f"give this user or token the right to write to {bucket!r}"
+            return f"give this user or token the right to write to {bucket!r}"
         case 404:
-            fix = f"create the bucket {bucket!r} (on 1.x: CREATE DATABASE), and check org and url"
+            create = f"`influx bucket create -n {bucket}`, or on 1.x `influx -execute 'CREATE DATABASE {bucket}'`"
+            return f"create the bucket {bucket!r} with {create}; and check org and url"
         case 400 | 413 | 422:
-            fix = "the server refuses even a good point; check url, org, bucket and any proxy"
+            return "the server refuses even a good point; check url, org, bucket and any proxy"
         case status if status == 429 or status >= 500:
-            fix = "the server is busy or failing"
-        case _:
-            fix = "this does not look like InfluxDB; check the url"
-    return f"{fix} ({reply.status}: {reply.text})" if reply.status else f"{fix} ({reply.text})"
+            return "the server is busy or failing; look in its log"
+    return "this does not look like InfluxDB; check the url"

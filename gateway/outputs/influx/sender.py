@@ -66,7 +66,7 @@ class Sender:
             if from_spool and not self._load(from_spool=True):
                 self._wake.wait(LAST_RETRY_S)
             elif failure := self._advance(client, from_spool):
-                self._stopping.wait(max(retry_s, _retry_after_s(failure)))
+                self._stopping.wait(max(retry_s, retry_after_s(failure)))
                 retry_s = min(2 * retry_s, LAST_RETRY_S)
             else:
                 retry_s = FIRST_RETRY_S
@@ -114,7 +114,7 @@ class Sender:
         return None
 
 
-def _retry_after_s(reply: Reply) -> float:
+def retry_after_s(reply: Reply) -> float:
     """The header gives seconds or a date."""
     text, seconds = (reply.retry_after or "").strip(), 0.0
     with suppress(ValueError, OverflowError):

@@ -4,7 +4,9 @@ import asyncio
 import socket
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from http import HTTPStatus
+from pathlib import Path
 
 import structlog
 
@@ -12,7 +14,8 @@ from gateway.config import HttpConfig
 from gateway.logs import Trouble
 from gateway.outputs import Health
 from gateway.outputs.web.server import Response, Server
-from gateway.telemetry.payloads import to_json
+from gateway.outputs.web.trend import STEP_S, Trend
+from gateway.telemetry.payloads import state_payload, to_json
 from gateway.telemetry.state import DeviceState, Snapshot
 from gateway.threads import Crew
 
@@ -20,6 +23,15 @@ log = structlog.get_logger()
 
 RETRY_S = 5
 JSON = "application/json"
+PAGE_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+
+
+def _page_file(name: str, content_type: str) -> Response:
+    return Response((Path(__file__).parent / "page" / name).read_bytes(), f"{content_type}; charset=utf-8")
 
 
 class Site:
@@ -28,13 +40,25 @@ class Site:
     ) -> None:
         self.url: str | None = None
         self._config, self._gateway_id, self._states, self._health = config, gateway_id, states, health
-        self._routes = {"/healthz": self._healthz, "/metrics": self._metrics}
+        self._trend = Trend()
+        self._routes: dict[str, Callable[[], Response]] = {
+            **{path: partial(_page_file, *file) for path, file in PAGE_FILES.items()},
+            "/api/live": self._live,
+            "/api/trend": lambda: Response(to_json(self._trend.payload()).encode(), JSON),
+            "/healthz": self._healthz,
+            "/metrics": self._metrics,
+        }
 
     def start(self, crew: Crew) -> None:
         crew.start("http", lambda: asyncio.run(self._run()))
 
     async def _run(self) -> None:
-        await Server(self._routes).serve(await self._listen())
+        await asyncio.gather(Server(self._routes).serve(await self._listen()), self._keep_trend())
+
+    async def _keep_trend(self) -> None:
+        while True:
+            await asyncio.sleep(STEP_S - time.monotonic() % STEP_S)
+            self._trend.sample(self._snapshots(), time.monotonic())
 
     async def _listen(self) -> socket.socket:
         """A port that is taken is no reason to stop watching a battery."""
@@ -54,6 +78,17 @@ class Site:
     def _snapshots(self) -> list[Snapshot]:
         now = time.monotonic()
         return [state.snapshot(now) for state in self._states]
+
+    def _live(self) -> Response:
+        now = time.monotonic()
+        devices = [
+            state_payload(seen)
+            | {"kind": seen.device.kind, "silent_s": None if seen.time_ns is None else now - seen.heard}
+            for seen in self._snapshots()
+        ]
+        return Response(
+            to_json({"gateway_id": self._gateway_id, "devices": devices, "health": self._health()}).encode(), JSON
+        )
 
     def _healthz(self) -> Response:
         """A restart cures a stuck thread but not an absent broker, so only the first is a failure."""

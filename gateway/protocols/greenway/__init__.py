@@ -8,9 +8,10 @@ from functools import partial
 
 from pydantic import Field
 
-from gateway.protocols.base import Guard, Message, Options, Protocol
+from gateway.protocols.base import Counters, Guard, Message, Options, Protocol
 from gateway.protocols.greenway.packets import Reassembler
 from gateway.protocols.greenway.registers import REGISTERS
+from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.event import Reading
 from gateway.telemetry.state import Lifetime
 
@@ -22,6 +23,7 @@ REPLY_IDS = {
     "bluetooth": 0x546,
     "charger": 0x54A,
 }
+REQUEST_IDS = (0x508, 0x518, 0x528, 0x538, 0x558)
 
 
 class GreenwayOptions(Options):
@@ -39,6 +41,17 @@ class Greenway(Protocol[GreenwayOptions]):
             # Replies to different hosts interleave, so each id has its own buffer.
             decode = partial(self._decode, Reassembler(self.counters))
             yield Message(f"reply_to_{host}", can_id, 0, lifetime, decode, stateful=True)
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        hosts = []
+        for host, can_id in REPLY_IDS.items():
+            reassembler, heard = Reassembler(Counters()), survey.ids.get(can_id)
+            if heard and any(reassembler.feed(data, 0) for data in heard.first):
+                hosts.append(host)
+        if hosts:
+            evidence = f"replies with good checksums, to the {' and the '.join(hosts)}"
+            yield Finding(evidence, frozenset((*REPLY_IDS.values(), *REQUEST_IDS)))
 
     def guard(self) -> Guard:
         if self.options.max_age_s > 10:

@@ -1,0 +1,79 @@
+"""What the text formats share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from datetime import datetime
+from typing import ClassVar, TypeAlias
+
+from gateway.telemetry.frame import ERROR, EXTENDED, FD, ID_MASK, REMOTE, Frame
+
+Entry: TypeAlias = tuple[str, Frame]
+"""The channel as the log names it, and the frame."""
+
+SECOND_NS = 1_000_000_000
+DAY_NS = 86_400 * SECOND_NS
+UNTIMED_STEP_NS = 1_000_000
+
+
+class TextFormat(ABC):
+    """One instance reads one log, line by line."""
+
+    name: ClassVar[str]
+
+    def __init__(self) -> None:
+        self.timed = True
+        self.lookahead = 0
+        """How many more lines `preview` needs to see before the first frame can be trusted."""
+        self._untimed_ns = -UNTIMED_STEP_NS
+        self._wrapped_ns = self._last_ns = 0
+
+    @abstractmethod
+    def parse(self, line: str) -> Entry | None:
+        """None for a line of this format that is no frame. Raises ValueError for a cut or foreign one."""
+
+    def preview(self, lines: Sequence[str]) -> None:  # noqa: B027
+        pass
+
+    def _untimed(self) -> int:
+        self.timed = False
+        self._untimed_ns += UNTIMED_STEP_NS
+        return self._untimed_ns
+
+    def _unwrap(self, time_ns: int, period_ns: int) -> int:
+        """For a clock that starts again, such as the time of day."""
+        if time_ns < self._last_ns - period_ns // 2:
+            self._wrapped_ns += period_ns
+        self._last_ns = time_ns
+        return time_ns + self._wrapped_ns
+
+
+def nanoseconds(seconds: str) -> int:
+    """Exactly, which a float would not be."""
+    whole, _, fraction = seconds.replace(",", ".").partition(".")
+    return int(whole + fraction[:9].ljust(9, "0"))
+
+
+def time_of_day_ns(hours: str, minutes: str, seconds: str) -> int:
+    return (int(hours) * 3600 + int(minutes) * 60) * SECOND_NS + nanoseconds(seconds)
+
+
+def epoch_ns(moment: datetime) -> int:
+    """A time without a zone is taken as local."""
+    return round(moment.timestamp() * 1e6) * 1000
+
+
+def identifier(number: int, *, extended: bool, remote: bool = False, fd: bool = False) -> int:
+    if not 0 <= number <= (ID_MASK if extended else 0x7FF):
+        raise ValueError("the id is too large")
+    return number | EXTENDED * extended | REMOTE * remote | FD * fd
+
+
+def payload(words: Sequence[str], length: int, base: int = 16) -> bytes:
+    """Exactly `length` whole bytes, so that a cut line is never misread."""
+    if len(words) != length or (base == 16 and any(len(word) != 2 for word in words)):
+        raise ValueError("the data does not match its length")
+    return bytes.fromhex("".join(words)) if base == 16 else bytes(map(int, words))
+
+
+def error_frame(time_ns: int) -> Frame:
+    return time_ns, ERROR, b""

@@ -1,0 +1,161 @@
+"""Why a bus gives no data."""
+
+import time
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from gateway.bus.inspect import link_details
+from gateway.bus.link import LinkError
+from gateway.cli.doctor.verdict import Verdict
+from gateway.cli.sources import listen
+from gateway.config import BusConfig, DeviceConfig
+from gateway.protocols import PROTOCOLS
+from gateway.protocols.recognition import recognise
+from gateway.protocols.router import Router
+from gateway.protocols.survey import Survey
+
+MAX_FRAMES = 200_000
+WIRING = "check the bit rate, the overlay's oscillator against the crystal, CAN-H and CAN-L, and 60 Ω between them"
+LISTEN_ONLY = "it is listen-only, so it acknowledges nothing: a BMS alone on the bus repeats one frame or gives up"
+
+
+def check(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: float, gateway_runs: bool) -> Iterator[Verdict]:
+    rates = {rate: device.protocol for device in devices if (rate := PROTOCOLS[device.protocol].bitrate)}
+    if bus.interface == "socketcan":
+        from gateway.bus.socketcan import interface_state
+
+        name = str(bus.channel)
+        yield from check_interface(name, state := interface_state(name), link_details(name), rates)
+        if state in ("missing", "down"):
+            return
+    else:
+        yield from _check_bitrate(bus.bitrate, rates, "set bitrate = {rate} under [[bus]]")
+        if bus.options.get("listen_only"):
+            yield Verdict("warn", LISTEN_ONLY, "remove listen_only from the bus's options")
+        if gateway_runs:  # A second reader would take its frames, and closing would shut the adapter.
+            yield Verdict(
+                "warn", "not listened to, since the running gateway has the adapter", "stop the gateway first"
+            )
+            return
+    yield from _check_traffic(bus, devices, seconds)
+
+
+def check_interface(name: str, state: str, details: dict[str, Any] | None, rates: dict[int, str]) -> Iterator[Verdict]:
+    """`details` are iproute2's."""
+    can = (details or {}).get("linkinfo", {}).get("info_data", {})
+    bitrate = can.get("bittiming", {}).get("bitrate")
+    reset = f"sudo ip link set {name} down; sudo ip link set {name} up type can"
+    if state == "missing":
+        overlay = "add the HAT's dtoverlay to /boot/firmware/config.txt and reboot, or plug in the adapter"
+        yield Verdict(
+            "FAIL", f"there is no interface {name}", f"{overlay}; `ip link` and `dmesg | grep -i can` show more"
+        )
+        return
+    if state == "down":
+        rate = next(iter(rates), bitrate or 500_000)
+        yield Verdict("FAIL", f"{name} is down", f"sudo ip link set {name} up type can bitrate {rate} restart-ms 100")
+        return
+    if state == "bus_off":
+        yield Verdict("FAIL", f"{name} is bus-off", f"{WIRING}; then {reset} restart-ms 100")
+    else:
+        yield Verdict("ok", f"{name} is up" + f" at {bitrate} bit/s" * bool(bitrate))
+    if details is None:
+        yield Verdict("warn", "its bit rate and error counters could not be read", "sudo apt install iproute2")
+    yield from _check_bitrate(bitrate, rates, f"{reset} bitrate {{rate}}")
+    if "LISTEN-ONLY" in can.get("ctrlmode", ()):
+        yield Verdict("warn", LISTEN_ONLY, f"{reset} listen-only off")
+    if can.get("restart_ms") == 0:
+        yield Verdict("warn", "it would never recover from bus-off", f"{reset} restart-ms 100")
+    counters = can.get("berr_counter", {})
+    if can.get("state") in ("ERROR-WARNING", "ERROR-PASSIVE") or any(counters.values()):
+        errors = f"{counters.get('tx', '?')} sending, {counters.get('rx', '?')} receiving"
+        text = f"the controller is {can.get('state')}; its error counters are {errors}"
+        yield Verdict("FAIL" if can.get("state") == "ERROR-PASSIVE" else "warn", text, WIRING)
+    if overruns := (details or {}).get("stats64", {}).get("rx", {}).get("over_errors"):
+        yield Verdict(
+            "warn", f"the controller has lost {overruns} frames to overruns", "raise the overlay's spimaxfrequency"
+        )
+
+
+def _check_bitrate(bitrate: int | None, rates: dict[int, str], fix: str) -> Iterator[Verdict]:
+    for rate, protocol in rates.items():
+        if bitrate and bitrate != rate:
+            # Only a warning: devices can be set to other rates, and the traffic will tell.
+            yield Verdict(
+                "warn",
+                f"it runs at {bitrate} bit/s, but {protocol} normally uses {rate}",
+                fix.replace("{rate}", str(rate)),
+            )
+
+
+def _check_traffic(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: float) -> Iterator[Verdict]:
+    ends: list[float] = []
+
+    def is_over() -> bool:  # Counted from the first call, since some adapters take seconds to open.
+        ends[:] = ends or [time.monotonic() + seconds]
+        return time.monotonic() >= ends[0]
+
+    try:
+        frames = list(islice(listen(bus, is_over), MAX_FRAMES))
+    except LinkError as error:
+        yield Verdict(
+            "FAIL", str(error), "check channel under [[bus]], the cable, and that this user may open the device"
+        )
+        return
+    survey, router = Survey(), Router({device.name: device.build() for device in devices})
+    survey.add(frames)
+    router.route(frames, 0)
+    if survey.error_frames:
+        yield Verdict("warn", f"{survey.error_frames} error frames in {seconds:g} s", WIRING)
+    found = [each for each in recognise(survey) if not each.finding.doubt]
+    for device in devices:
+        counters, state = router.protocols[device.name].counters, router.states[device.name]
+        rival = next(
+            (
+                f
+                for f in found
+                if f.protocol != device.protocol and state.is_online(0) and _same_charger(f.keys, device)
+            ),
+            None,
+        )
+        if rival:
+            yield Verdict(
+                "FAIL",
+                f"{device.name}'s values only make sense in the other byte order",
+                f'set protocol = "{rival.protocol}"',
+            )
+        elif state.is_online(0):
+            yield Verdict("ok", f"{device.name} is heard: {counters.events} events in {seconds:g} s")
+            yield from (
+                Verdict("warn", f"{name} sends odd values", hint) for name, hint in router.hints if name == device.name
+            )
+        elif device.protocol == "greenway" and not found:
+            if getattr(device.options, "poll", False):
+                yield Verdict(
+                    "warn", f"{device.name} only answers polls, and doctor sends none", "run doctor beside the gateway"
+                )
+            else:
+                yield Verdict(
+                    "FAIL", f"{device.name} only answers, and nobody is asking it", f"set poll = true; or {WIRING}"
+                )
+        elif not survey.ids:
+            yield Verdict(
+                "FAIL", f"no frame at all in {seconds:g} s, so none from {device.name}", f"switch it on; {WIRING}"
+            )
+        else:
+            others = ", ".join(f"{each.protocol} {dict(each.finding.options) or ''}".strip() for each in found)
+            text = f"{len(survey.ids)} ids arrive, but none from {device.name}" + f"; recognised: {others}" * bool(
+                found
+            )
+            yield Verdict(
+                "FAIL",
+                text,
+                f"`bms-gateway scan --interface {bus.interface} --channel {bus.channel}` prints the settings",
+            )
+
+
+def _same_charger(keys: dict[str, object], device: DeviceConfig) -> bool:
+    ours = {message.can_id for message in device.build().messages() if not message.shared}
+    theirs = {message.can_id for message in DeviceConfig.model_validate(keys).build().messages() if not message.shared}
+    return ours == theirs

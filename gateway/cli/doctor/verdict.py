@@ -1,0 +1,7 @@
+from typing import Literal, NamedTuple
+
+
+class Verdict(NamedTuple):
+    grade: Literal["ok", "warn", "FAIL"]
+    text: str
+    fix: str = ""

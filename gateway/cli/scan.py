@@ -1,0 +1,82 @@
+"""`scan`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import typer
+
+from gateway.cli.common import FAILURE, Seconds, fail, say, until_stopped
+from gateway.cli.sources import Bitrate, Channel, Interface, LogName, bus_config, listen, open_log, report_log
+
+if TYPE_CHECKING:
+    from gateway.protocols.recognition import Recognised
+    from gateway.protocols.survey import Survey
+
+LISTEN_S = 5
+MAX_IDS_LISTED = 200
+
+
+def scan(
+    log: LogName = None,
+    channel: Channel = None,
+    interface: Interface = "socketcan",
+    bitrate: Bitrate = None,
+    seconds: Seconds = None,
+) -> None:
+    """Recognise the devices in a log, or on a bus in 5 s of listening, and print their [[device]] tables."""
+    from gateway.bus.link import LinkError
+    from gateway.bus.logs import LogError
+    from gateway.protocols.recognition import recognise
+    from gateway.protocols.survey import Survey
+
+    survey = Survey()
+    try:
+        if log is None:
+            survey.add(listen(bus_config(interface, channel, bitrate), until_stopped(seconds or LISTEN_S)))
+        else:
+            survey.add(frames := open_log(log, channel))
+            say(f"format: {frames.format}")
+            report_log(frames, channel)
+    except LinkError as error:
+        fail(error)
+    except LogError as error:
+        if not survey.frames:
+            fail(f"{log}: {error}")
+        say(f"{log}: {error}; what follows is from the frames before that")
+    devices = recognise(survey)
+    say(f"{survey.frames} frames, {survey.error_frames} of them error frames")
+    for line in (*describe(devices), *_unknown_ids(survey, devices)):
+        say(line)
+    print("\n".join(map(_table, devices)), end="")
+    if not any(not device.finding.doubt for device in devices):
+        silent = "nothing was heard. `doctor` looks for the cause; a Greenway pack is silent until it is polled"
+        say("no device was recognised" if survey.frames else silent)
+        raise typer.Exit(FAILURE)
+
+
+def describe(devices: Sequence[Recognised]) -> Iterator[str]:
+    for name, protocol, finding in devices:
+        yield f"{name}: {'perhaps ' * bool(finding.doubt)}{protocol}: {finding.evidence}"
+        yield from (f"  {remark}" for remark in (finding.doubt, finding.advice) if remark)
+
+
+def _unknown_ids(survey: Survey, devices: Sequence[Recognised]) -> Iterator[str]:
+    from gateway.telemetry.frame import format_id
+
+    if unknown := sorted(survey.ids.keys() - {can_id for device in devices for can_id in device.finding.can_ids}):
+        listed = ", ".join(f"{format_id(can_id)} ({survey.ids[can_id].count})" for can_id in unknown[:MAX_IDS_LISTED])
+        more = ", ..." * (len(unknown) > MAX_IDS_LISTED)
+        yield f"{len(unknown)} unknown ids, with their frame counts: {listed}{more}"
+
+
+def _table(device: Recognised) -> str:
+    lines = ["[[device]]"]
+    lines += [f"{key} = {f'0x{v:X}' if type(v) is int else json.dumps(v)}" for key, v in device.keys.items()]
+    if device.finding.doubt:
+        lines = [f"# {line}" for line in (f"Perhaps, but {device.finding.doubt}.", *lines)]
+    if device.finding.advice:
+        lines.append(f"# Note: {device.finding.advice}.")
+    return "".join(f"{line}\n" for line in lines)

@@ -1,0 +1,112 @@
+"""Where `decode`, `scan` and `import` get their frames: a log, or a live bus."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gateway.cli.common import USAGE, fail, say
+
+if TYPE_CHECKING:
+    from gateway.bus.logs import Log
+    from gateway.config import BusConfig
+    from gateway.protocols.router import Router
+    from gateway.telemetry.event import Event
+    from gateway.telemetry.frame import Frame
+
+LogName = Annotated[
+    str | None,
+    typer.Argument(metavar="[LOG]", help="A log in any known format, or - for stdin. Without one, a live bus."),
+]
+Channel = Annotated[
+    str | None, typer.Option(help="The live bus, can0 by default. With a LOG, the one channel of it to read.")
+]
+Interface = Annotated[str, typer.Option(help="The bus's python-can interface.")]
+Bitrate = Annotated[int | None, typer.Option(help="For adapters that set their own.")]
+
+
+def bus_config(interface: str, channel: str | None, bitrate: int | None) -> BusConfig:
+    from pydantic import ValidationError
+
+    from gateway.config import BusConfig, explain
+
+    try:
+        return BusConfig(name="bus", interface=interface, channel=channel or "can0", bitrate=bitrate)
+    except ValidationError as error:
+        fail("\n".join(f"--{line}" for line in explain(error)), USAGE)
+
+
+def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] = lambda size: None) -> Log:
+    """`on_chunk` is called each time before waiting for more, with the size just read."""
+    from gateway.bus.logs import Log
+
+    try:
+        file = sys.stdin.buffer if name == "-" else Path(name).open("rb")  # noqa: SIM115
+    except OSError as error:
+        fail(f"{name}: {error.strerror}", USAGE)
+
+    def chunks() -> Iterator[bytes]:
+        with file:
+            while chunk := file.read1(65536):  # type: ignore[union-attr]
+                yield chunk
+                on_chunk(len(chunk))
+
+    return Log(chunks(), channel)
+
+
+def listen(
+    config: BusConfig, should_stop: Callable[[], bool], on_pause: Callable[[], object] = lambda: None
+) -> Iterator[Frame]:
+    """Every frame on a bus. Nothing is sent. Raises LinkError."""
+    from gateway.bus.reader import TICK_S, open_link
+
+    with closing(open_link(config)) as link:
+        while not should_stop():
+            yield from link.receive(TICK_S)[0]
+            on_pause()
+
+
+def replay(frames: Iterable[Frame], router: Router) -> Iterator[tuple[list[Event], int, float]]:
+    """Each frame's events and time, and a monotonic clock that follows the frames' times but never runs back."""
+    elapsed_ns, last_ns = 0, None
+    for frame in frames:
+        time_ns = frame[0]
+        if last_ns is not None and time_ns > last_ns:
+            elapsed_ns += time_ns - last_ns
+        last_ns, now = time_ns, elapsed_ns / 1e9
+        yield router.route((frame,), now), time_ns, now
+
+
+def report_log(log: Log, channel: str | None) -> None:
+    """What the user should know about how a log was read."""
+    if not log.timed:
+        say("the log has no times, so its frames were given a millisecond each")
+    if log.skipped.count:
+        more = ", ..." * (log.skipped.count > len(log.skipped.first))
+        say(f"{log.skipped.count} cut or garbled lines skipped: line {', '.join(map(str, log.skipped.first))}{more}")
+    names = ", ".join(sorted(log.channels))
+    if channel is None and len(log.channels) > 1:
+        say(f"the log has several channels, read here as one: {names}. --channel picks one")
+    elif channel is not None and log.channels and channel not in log.channels:
+        fail(f"the log has no channel {channel}, only {names}", USAGE)
+
+
+def report_decoding(router: Router) -> None:
+    seen = router.counters
+    say(
+        f"{seen.frames} frames: {seen.unknown_frames} unknown, {seen.error_frames} error, "
+        f"{seen.unsupported_frames} remote or CAN FD"
+    )
+    for name, protocol in router.protocols.items():
+        counted = protocol.counters
+        say(
+            f"{name}: {counted.events} events, {counted.malformed} malformed, {counted.ignored} ignored, "
+            f"{counted.invalid_values} invalid values"
+        )
+    for name, hint in router.hints:
+        say(f"{name}: {hint}")

@@ -1,0 +1,185 @@
+// Everything from the gateway is set as text, never as markup: names come from users and from the bus.
+
+const POLL_MS = 1000, TREND_MS = 5000, LOST_AFTER_MS = 4000;
+const FIGURES = [
+  ["soc_pct", "State of charge", "%", 0],
+  ["voltage_v", "Voltage", "V", 1],
+  ["current_a", "Current", "A", 1],
+  ["power_w", "Power", "W", 0],
+];
+const MIN_CELL_SPAN_V = 0.05; // So that a balanced pack looks balanced.
+const MIN_BAR_PX = 7, NUMBERED_BAR_PX = 18;
+
+const cards = new Map();
+let lastAnswer = null;
+
+const one = (selector, root = document) => root.querySelector(selector);
+const clone = (id) => one(id).content.firstElementChild.cloneNode(true);
+const words = (name) => name.replaceAll("_", " ");
+const fixed = (value, digits) => (value === undefined ? "–" : (Number(value.toFixed(digits)) + 0).toFixed(digits));
+const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
+
+function element(tag, text = "", className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+function cardFor(state) {
+  if (!cards.has(state.device)) {
+    const card = clone("#device");
+    one("h2", card).textContent = state.device;
+    for (const [signal, label, unit] of FIGURES) {
+      if (signal === "soc_pct" && state.kind === "charger") continue;
+      const figure = clone("#figure");
+      figure.dataset.signal = signal;
+      one("figcaption", figure).textContent = label;
+      one(".reading span", figure).textContent = unit;
+      one(".figures", card).append(figure);
+    }
+    cards.set(state.device, card);
+    one("#devices").append(card);
+  }
+  return cards.get(state.device);
+}
+
+function showDevice(state, lease, dryRun) {
+  const card = cardFor(state), values = state.values ?? {};
+  card.classList.toggle("offline", !state.online);
+  one(".about", card).textContent = [state.protocol, values.manufacturer, values.model].filter(Boolean).join(" · ");
+  const silence = state.silent_s === null ? "never heard" : `silent for ${duration(state.silent_s)}`;
+  Object.assign(one(".presence", card), {
+    textContent: state.online ? "online" : `offline, ${silence}`,
+    className: `presence chip ${state.online ? "good" : "critical"}`,
+  });
+  one(".alarms", card).replaceChildren(
+    ...Object.entries(state.alarms ?? {}).map(([name, level]) => element("li", `${words(name)} (${level})`, level)),
+    ...Object.entries(state.unknown_alarms ?? {}).map(([name, level]) =>
+      element("li", `${words(name)}: unknown, was ${level}`, "unknown")),
+  );
+  one(".lease", card).hidden = !lease;
+  if (lease) {
+    one(".lease", card).textContent = `Charge lease${dryRun ? " (dry run)" : ""}: ${lease.phase}, ` +
+      `${lease.setpoint_v} V and ${lease.setpoint_a} A, ${duration(lease.remaining_s)} left`;
+  }
+  for (const [signal, , , digits] of FIGURES) {
+    const reading = one(`[data-signal=${signal}] b`, card);
+    if (reading) reading.textContent = fixed(values[signal], digits);
+  }
+  showCells(one(".cells", card), Object.entries(state.cells ?? {}), values);
+  showTemperatures(one(".temperatures", card), state.temperatures ?? {}, values);
+}
+
+function showCells(box, cells, values) {
+  const byVolts = [...cells].sort((a, b) => a[1] - b[1]);
+  const lowest = byVolts.at(0) ?? [values.cell_min_number, values.cell_min_v];
+  const highest = byVolts.at(-1) ?? [values.cell_max_number, values.cell_max_v];
+  box.hidden = lowest[1] === undefined || highest[1] === undefined;
+  one(".plot", box).hidden = !cells.length;
+  if (box.hidden) return;
+  const named = ([number, volts]) => `${fixed(volts, 3)} V${number === undefined ? "" : ` at ${number}`}`;
+  one(".note", box).replaceChildren(
+    element("span", `▼ ${named(lowest)}`, "lowest"), " ",
+    element("span", `▲ ${named(highest)}`, "highest"), " ",
+    element("span", `spread ${Math.max(0, Math.round((highest[1] - lowest[1]) * 1000))} mV`),
+  );
+  const span = Math.max(MIN_CELL_SPAN_V, (highest[1] - lowest[1]) * 1.3), floor = highest[1] + span * 0.05 - span;
+  const [top, bottom] = box.querySelectorAll(".axis span");
+  [top.textContent, bottom.textContent] = [fixed(floor + span, 2), fixed(floor, 2)];
+  const bars = one(".bars", box), width = bars.clientWidth;
+  const rows = Math.ceil((cells.length * MIN_BAR_PX) / Math.max(width, 1)), perRow = Math.ceil(cells.length / rows);
+  const every = [1, 2, 5, 10].find((step) => (width / perRow) * step >= NUMBERED_BAR_PX * (cells.length > 99 ? 1.5 : 1)) ?? 10;
+  box.classList.toggle("many", rows > 1);
+  bars.style.setProperty("--per-row", perRow + 0.001);
+  bars.replaceChildren(...cells.map(([number, volts]) => {
+    const mark = lowest[1] === highest[1] ? "" : number === highest[0] ? "highest" : number === lowest[0] ? "lowest" : "";
+    const cell = element("div", "", `cell ${mark}`), slot = element("div"), bar = element("i");
+    const label = cells.length <= 6 ? `${number}: ${fixed(volts, 3)}` : number % every === 0 ? number : "";
+    cell.title = `Cell ${number}: ${fixed(volts, 3)} V`;
+    bar.style.height = `${((volts - floor) / span) * 100}%`;
+    slot.append(bar);
+    cell.append(slot, element("small", mark && cells.length > 6 ? { highest: "▲", lowest: "▼" }[mark] : label));
+    return cell;
+  }));
+}
+
+function showTemperatures(box, sensors, values) {
+  const all = [["coldest cell", values.temperature_min_c], ["hottest cell", values.temperature_max_c], ...Object.entries(sensors)];
+  const known = all.filter(([, degrees]) => degrees !== undefined);
+  box.hidden = !known.length;
+  one("ul", box).replaceChildren(...known.map(([name, degrees]) => element("li", `${words(name)}: ${fixed(degrees, 1)} °C`)));
+}
+
+function showLinks({ buses, mqtt, influx, commands }) {
+  const chip = (text, well) => element("li", text, well ? "good" : "critical");
+  const chips = Object.entries(buses).map(([name, bus]) => chip(`${name} ${bus.link.replace("_", "-")}`, bus.link_up));
+  if (mqtt) chips.push(chip(`broker ${mqtt.connected ? "connected" : "away"}`, mqtt.connected));
+  if (influx) {
+    const waiting = influx.spool_points ? `, ${influx.spool_points.toLocaleString()} points spooled` : "";
+    chips.push(chip(`database ${influx.connected ? "connected" : "away"}${waiting}`, influx.connected));
+  }
+  chips.push(...Object.entries(commands.pending).map(([bus, text]) => chip(`${bus}: ${text}`, false)));
+  one("#links").replaceChildren(...chips);
+}
+
+function showLive({ gateway_id, devices, health }) {
+  document.title = one("#gateway").textContent = gateway_id;
+  showLinks(health);
+  for (const [name, card] of cards) {
+    if (!devices.some((state) => state.device === name)) {
+      card.remove();
+      cards.delete(name);
+    }
+  }
+  const leases = new Map(Object.entries(health.commands.leases));
+  for (const state of devices) showDevice(state, leases.get(state.device), health.commands.dry_run);
+  lastAnswer = Date.now();
+  showConnection();
+}
+
+function showTrends({ step_s, devices }) {
+  for (const series of devices) {
+    for (const [signal, , , digits] of FIGURES) {
+      const figure = cards.get(series.device)?.querySelector(`[data-signal=${signal}]`);
+      if (!figure) continue;
+      const samples = series[signal], known = samples.filter((value) => value !== null);
+      const low = Math.min(...known), high = Math.max(...known), steps = Math.max(samples.length - 1, 1);
+      const height = Math.max(high - low, 10 * 10 ** -digits), middle = (low + high) / 2;
+      const point = (value, at) => `${((at / steps) * 100).toFixed(2)} ${(15 - ((value - middle) / height) * 26).toFixed(2)}`;
+      // A gap lifts the pen.
+      const strokes = samples.map((value, at) =>
+        value === null ? "" : (samples[at - 1] ?? null) === null ? `M${point(value, at)}h0` : `L${point(value, at)}`);
+      one("path", figure).setAttribute("d", strokes.join(""));
+      one(".range", figure).textContent =
+        known.length ? `${fixed(low, digits)} to ${fixed(high, digits)} in ${duration(steps * step_s)}` : "";
+    }
+  }
+}
+
+// By the wall clock, which also runs while a phone sleeps.
+function showConnection() {
+  const silentMs = lastAnswer === null ? performance.now() : Math.abs(Date.now() - lastAnswer);
+  const lost = silentMs > LOST_AFTER_MS;
+  document.body.classList.toggle("lost", lost);
+  one("#lost").hidden = !lost;
+  one("#lost").textContent = `No answer from the gateway for ${duration(silentMs / 1000)}. Nothing here is live.`;
+}
+
+async function refresh(path, show) {
+  try {
+    show(await (await fetch(path, { signal: AbortSignal.timeout(LOST_AFTER_MS) })).json());
+  } catch (error) {
+    console.warn(error);
+  }
+}
+
+async function keepRefreshing(path, show, pauseMs) {
+  for (;;) {
+    await refresh(path, show);
+    await new Promise((resolve) => setTimeout(resolve, pauseMs));
+  }
+}
+
+setInterval(showConnection, 500);
+document.addEventListener("visibilitychange", showConnection);
+await refresh("api/live", showLive);
+keepRefreshing("api/live", showLive, POLL_MS);
+keepRefreshing("api/trend", showTrends, TREND_MS);

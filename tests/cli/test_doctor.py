@@ -1,0 +1,75 @@
+import pytest
+
+from gateway.cli.doctor.buses import check_interface
+from tests.daemon.frames import PACK, STATUS
+from tests.support.gateway import Gateway, cli
+from tests.support.parts import free_port
+from tests.support.servers import Mosquitto
+
+
+@pytest.fixture
+def doctor(tmp_path, wire):
+    def run(*frames, **keys):
+        files = Gateway(tmp_path / "gateway", **{"bus": [wire.config], "device": [PACK]} | keys)
+        with wire.repeating(*frames):
+            result = cli("doctor", "--config", files.config, "--seconds", 1)
+        lines = [*result.stdout.splitlines(), ""]
+        failures = {line[5:]: lines[at + 1] for at, line in enumerate(lines) if line.startswith("FAIL")}
+        assert all(fix.startswith("     fix: ") for fix in failures.values())
+        assert (result.returncode, wire.heard, "hunter2" in result.stdout) == (int(bool(failures)), [], False)
+        return "\n".join(f"{text} {fix}" for text, fix in failures.items())
+
+    return run
+
+
+def test_a_healthy_set_up_passes_and_nothing_is_stored(doctor, broker, database, tmp_path):
+    assert doctor(STATUS, mqtt={"url": broker.url}, influx=database.config) == ""
+    assert (database.query("SHOW MEASUREMENTS"), (tmp_path / "gateway/state").exists()) == ([], False)
+
+
+@pytest.mark.parametrize(
+    ("frames", "keys", "expected"),
+    [
+        ((), {}, "no frame at all"),
+        (("18C0EFF4#4E00E30B2E500100",), {}, "none from pack; recognised: xdy"),
+        ((), {"device": [{"name": "bike", "protocol": "greenway"}]}, "set poll = true"),
+        (
+            ("18FF50E5#0610003100",),
+            {"device": [{"name": "c", "protocol": "xdy-charger"}]},
+            'set protocol = "tc-charger"',
+        ),
+        ((), {"bus": [{"name": "absent0"}]}, "there is no interface absent0"),
+        ((STATUS,), {"state_dir": "/proc/none"}, "/proc/none cannot be written"),
+    ],
+)
+def test_a_fault_on_our_side(doctor, frames, keys, expected):
+    assert expected in doctor(*frames, **keys)
+
+
+def test_servers_that_are_away(doctor):
+    away = f"127.0.0.1:{free_port()}"
+    failures = doctor(
+        STATUS, mqtt={"url": f"mqtt://me:hunter2@{away}"}, influx={"url": f"http://{away}", "token": "hunter2"}
+    )
+    assert ("cannot connect" in failures, "does not answer" in failures) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"), [("false", "refused the connection"), ("true\nacl_file {}", "topic readwrite bms/van/#")]
+)
+def test_servers_that_turn_us_away(doctor, database, tmp_path, settings, expected):
+    (tmp_path / "acl").write_text("topic read #\n")
+    with Mosquitto(tmp_path / "broker", f"allow_anonymous {settings.format(tmp_path / 'acl')}") as broker:
+        failures = doctor(STATUS, mqtt={"url": broker.url}, influx=database.config | {"bucket": "absent"})
+    assert (expected in failures, "CREATE DATABASE absent" in failures) == (True, True)
+
+
+def test_error_counters_and_bus_off():
+    can = {"state": "ERROR-PASSIVE", "berr_counter": {"tx": 0, "rx": 135}, "restart_ms": 100}
+    details = {"linkinfo": {"info_data": can}, "stats64": {"rx": {"over_errors": 7}}}
+    texts = [(v.grade, v.text) for v in check_interface("can0", "bus_off", details, {}) if v.fix]
+    assert texts == [
+        ("FAIL", "can0 is bus-off"),
+        ("FAIL", "the controller is ERROR-PASSIVE; its error counters are 0 sending, 135 receiving"),
+        ("warn", "the controller has lost 7 frames to overruns"),
+    ]

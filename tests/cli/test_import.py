@@ -1,0 +1,48 @@
+import pytest
+
+from tests.daemon.frames import PACK
+from tests.support.gateway import Gateway, cli
+from tests.support.parts import capture
+
+UNDATED = "".join(f" ({second:03}.000000)  can0  18FFA2F4   [5]  {second:02X} 01 D7 11 33\n" for second in range(3))
+
+
+@pytest.fixture
+def config(tmp_path, database):
+    return lambda *devices, **influx: Gateway(tmp_path, device=list(devices), influx=database.config | influx).config
+
+
+def everything(database):
+    return [database.query(f"SELECT * FROM {name}") for name in ("battery", "charger", "cell", "temperature", "alarm")]
+
+
+def test_importing_a_recording_twice_changes_nothing(config, database):
+    path = config({"name": "pack", "protocol": "tritium"}, {"name": "charger", "protocol": "tc-charger"})
+    assert cli("import", capture("tritium_elcon_charge.log"), "--config", path).returncode == 0
+    before = everything(database)
+    rows = database.query("SELECT voltage_v FROM battery")
+    assert (len(rows), rows[0]) == (1795, {"time": 1562885506484000000, "voltage_v": 155.047})
+    assert all(before)
+    assert cli("import", capture("tritium_elcon_charge.log"), "--config", path).returncode == 0
+    assert everything(database) == before
+
+
+def test_a_log_without_a_date_needs_start(config, database):
+    refused = cli("import", "-", "--config", config(PACK), input=UNDATED)
+    assert (refused.returncode, "--start" in refused.stderr, any(everything(database))) == (2, True, False)
+    assert cli("import", "-", "--config", config(PACK), "--start", "1/2/2024", input=UNDATED).returncode == 2
+    for _ in range(2):
+        done = cli("import", "-", "--config", config(PACK), "--start", "2024-02-01T01:00+01:00", input=UNDATED)
+        assert done.returncode == 0, done.stderr
+    assert [(row["time"] / 1e9, row["voltage_v"]) for row in database.query("SELECT voltage_v FROM battery")] == [
+        (1706745600, 25.6), (1706745601, 25.7), (1706745602, 25.8),
+    ]  # fmt: skip
+
+
+def test_an_import_that_stores_nothing_fails_and_says_why(config):
+    for path, reason in (
+        (lambda: config(PACK, bucket="absent"), "create the bucket 'absent'"),
+        (lambda: config({"name": "pack", "protocol": "xdy"}), "no frame is from a configured device"),
+    ):
+        result = cli("import", "-", "--config", path(), "--start", "2024-02-01", input=UNDATED)
+        assert (result.returncode, reason in result.stderr) == (1, True), result.stderr

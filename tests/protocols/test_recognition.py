@@ -1,0 +1,75 @@
+from random import Random
+
+import pytest
+
+from gateway.bus.logs import Log
+from gateway.protocols import PROTOCOLS
+from gateway.protocols.recognition import recognise
+from gateway.protocols.survey import Survey
+from gateway.simulator.scenarios import SCENARIOS
+from gateway.simulator.simulation import Simulation
+from gateway.simulator.voices import VOICES
+from tests.support.decoding import device, frame
+from tests.support.parts import capture
+
+
+def scan(frames):
+    survey = Survey()
+    survey.add(frames)
+    return recognise(survey)
+
+
+def found(frames):
+    return [{"protocol": d.protocol, **d.finding.options} for d in scan(frames) if not d.finding.doubt]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        *({"protocol": name} for name in PROTOCOLS if name != "tritium" and name in VOICES),
+        {"protocol": "tritium", "base_id": 0x340, "soc_is_percent": True},
+        {"protocol": "tc-charger", "address": 0xE7, "status_layout": "hk"},
+    ],
+    ids=str,
+)
+def test_each_simulated_device_is_recognised_with_its_options_and_as_nothing_else(keys):
+    assert found(Simulation([device(**keys)], SCENARIOS["charge"]).record(0, 3)) == [keys]
+
+
+@pytest.mark.parametrize(
+    ("name", "devices"),
+    [
+        (
+            "tritium_elcon_charge.log",
+            [
+                {"protocol": "tritium", "base_id": 0x200},
+                {"protocol": "tritium", "base_id": 0x600},
+                {"protocol": "tc-charger"},
+            ],
+        ),
+        ("greenway_charge.log", [{"protocol": "greenway"}]),
+        *((f"formats/{name}", []) for name in ("candump.log", "candump-screen.txt", "pcan.trc", "savvycan.csv")),
+    ],
+)
+def test_real_recordings(name, devices):
+    results = scan(Log([capture(name).read_bytes()]))
+    assert [{"protocol": d.protocol, **d.finding.options} for d in results] == devices
+
+
+@pytest.mark.parametrize("status", ["0000000010000000", "0304000010000000", "FFFFFFFF00000000"])
+def test_a_byte_order_that_the_frames_leave_open_is_not_guessed(status):
+    results = scan([frame(f"18FF50E5#{status}")])
+    assert {(d.name, d.protocol, "byte order" in d.finding.doubt) for d in results} == {
+        ("charger", "tc-charger", True), ("charger", "xdy-charger", True),
+    }  # fmt: skip
+
+
+def test_a_tritium_pack_shows_in_its_fast_frames_alone():
+    frames = ["6F8#740E1D1001010507", "6FA#A75D0200170A0000", "6F6#E7FF32FF82FB3500"]
+    assert found(map(frame, frames)) == [{"protocol": "tritium", "base_id": 0x600}]
+
+
+def test_noise_on_every_11_bit_id_is_no_device():
+    random = Random(5)
+    for payload in (lambda: random.randbytes(8), lambda: bytes(8), lambda: b"\xff" * 8):
+        assert scan((0, can_id, payload()) for can_id in range(0x800) for _ in range(3)) == []
