@@ -43,53 +43,98 @@ SAMPLES = {
     # Name: the text, and the first frame's time; None if it has no times.
     "candump": (
         "(1562846400.000000) can0 6FA#A75D0200170A00C8\n(1562846400.002000) can0 18FF50E5#0610003100000000 R\n"
-        "(1562846400.102000) can0 6F8#740E1D1001010507\n", NOON_NS),
+        "(1562846400.102000) can0 6F8#740E1D1001010507\n",
+        NOON_NS,
+    ),
     "screen": (screen("", "", ""), None),
-    "screen -ta": (screen("(1562846400.000000)", "(1562846400.002000)", "(1562846400.102000)"), NOON_NS),
+    "screen -ta": (
+        screen("(1562846400.000000)", "(1562846400.002000)", "(1562846400.102000)"),
+        NOON_NS,
+    ),
     "screen -tA -x -a": (
-        screen(*(f"(2019-07-11 12:00:00.{ms}000)" for ms in ("000", "002", "102")), middle="RX - -  ", tail="   '.]\" #/..'"),
-        NOON_NS),
+        screen(
+            *(f"(2019-07-11 12:00:00.{ms}000)" for ms in ("000", "002", "102")),
+            middle="RX - -  ",
+            tail="   '.]\" #/..'",
+        ),
+        NOON_NS,
+    ),
     "screen -tz": (screen("(000.000000)", "(000.002000)", "(000.102000)"), 0),
     "savvycan": (
-        f"Time Stamp,ID,Extended,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n5000,000006FA,false,0,8,{A},\n7000,18FF50E5,true,0,8,{B},\n"
-        f"107000,000006F8,false,0,8,{C},\n".replace(" ", ",").replace("Time,", "Time "), 5_000_000),
+        f"Time Stamp,ID,Extended,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
+        f"5000,000006FA,false,0,8,{A},\n7000,18FF50E5,true,0,8,{B},\n"
+        f"107000,000006F8,false,0,8,{C},\n".replace(" ", ",").replace("Time,", "Time "),
+        5_000_000,
+    ),
     "savvycan with Dir": (
         f"Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n1562846400000000,000006FA,false,Rx,0,8,{A}\n"
-        f"1562846400002000,18FF50E5,true,Tx,0,8,{B}\n1562846400102000,000006F8,false,Rx,0,8,{C}\n"
-        .replace(" ", ",").replace("Time,", "Time "), NOON_NS),
+        f"1562846400002000,18FF50E5,true,Tx,0,8,{B}\n1562846400102000,000006F8,false,Rx,0,8,{C}\n".replace(
+            " ", ","
+        ).replace("Time,", "Time "),
+        NOON_NS,
+    ),
     "arrowpoint over midnight": (
         "Recv time     , Packet num, ID        , flags, data              , float[1]     , float[0]     , sender addr\n"
         "23:59:59.950  , 1         , 0x0x6FA   ,      , 0xc8000a1700025da7, 1.5E-42 , 2.1E-40 , 192.0.2.1\n"
         "23:59:59.952  , 2         , 0x0x18FF50E5,    , 0x0000000031001006, 0 , 1.8E-09 , 192.0.2.1\n"
         "00:00:00.052  , 3         , 0x0x6F8   ,      , 0x07050101101d0e74, 1.0E-34  , 3.0E-29 , 192.0.2.1\n",
-        86_399_950_000_000),
+        86_399_950_000_000,
+    ),
     "tritium": (
-        "Packet num, ID, flags, data, float[1], float[0], sender addr\n1, 0x6FA, , 0xc8000a1700025da7, -1.#QNAN, 0, 192.0.2.1\n"
-        "2, 0x18FF50E5, E, 0x0000000031001006, 0, 0, 192.0.2.1\n3, 0x6F8, , 0x07050101101d0e74, 0, -1.#QNAN, 192.0.2.1\n", None),
+        "Packet num, ID, flags, data, float[1], float[0], sender addr\n"
+        "1, 0x6FA, , 0xc8000a1700025da7, -1.#QNAN, 0, 192.0.2.1\n"
+        "2, 0x18FF50E5, E, 0x0000000031001006, 0, 0, 192.0.2.1\n"
+        "3, 0x6F8, , 0x07050101101d0e74, 0, -1.#QNAN, 192.0.2.1\n",
+        None,
+    ),
     "trc 1.0": (f";##########\n 1)  10  06FA  8  {A}\n 2)  12  18FF50E5  8  {B}\n 3)  112  06F8  8  {C}\n", 10_000_000),
-    "trc 1.1": (TRC.format(1.1) + f" 1) 0.0 Rx 06FA 8 {A}\n 2) 2.0 Tx 18FF50E5 8 {B}\n 3) 102.0 Rx 06F8 8 {C}\n", NOON_NS),
+    "trc 1.1": (
+        TRC.format(1.1) + f" 1) 0.0 Rx 06FA 8 {A}\n 2) 2.0 Tx 18FF50E5 8 {B}\n 3) 102.0 Rx 06F8 8 {C}\n",
+        NOON_NS,
+    ),
     "trc 1.3": (
-        TRC.format(1.3) + f" 1) 0.000 1 Rx 06FA - 8 {A}\n 2) 2.000 1 Rx 18FF50E5 - 8 {B}\n 3) 102.000 1 Rx 06F8 - 8 {C}\n", NOON_NS),
+        TRC.format(1.3)
+        + f" 1) 0.000 1 Rx 06FA - 8 {A}\n 2) 2.000 1 Rx 18FF50E5 - 8 {B}\n 3) 102.000 1 Rx 06F8 - 8 {C}\n",
+        NOON_NS,
+    ),
     "trc 2.0": (
         TRC.format(2.0) + f" 1 0.000 DT 06FA Rx 8 {A}\n 2 2.000 DT 18FF50E5 Rx 8 {B}\n 3 50.000 ST Rx 00 00 00 08\n"
-        f" 4 102.000 DT 06F8 Rx 8 {C}\n", NOON_NS),
+        f" 4 102.000 DT 06F8 Rx 8 {C}\n",
+        NOON_NS,
+    ),
     "trc 2.1": (
-        TRC.format(2.1) + f" 1 0.000 DT 1 06FA Rx - 8 {A}\n 2 2.000 DT 1 18FF50E5 Rx - 8 {B}\n 3 102.000 DT 1 06F8 Rx - 8 {C}\n",
-        NOON_NS),
+        TRC.format(2.1)
+        + f" 1 0.000 DT 1 06FA Rx - 8 {A}\n 2 2.000 DT 1 18FF50E5 Rx - 8 {B}\n 3 102.000 DT 1 06F8 Rx - 8 {C}\n",
+        NOON_NS,
+    ),
     "asc": (
-        ASC.format("hex", "absolute") + "Begin Triggerblock Thu Jul 11 12:00:00.000 pm 2019\n 0.000000 Start of measurement\n"
-        f" 0.000000 1  6FA  Rx   d 8 {A}  Length = 230000 BitCount = 119 ID = 1786\n 0.002000 1  18FF50E5x  Rx   d 8 {B}\n"
-        f" 0.102000 CANFD 1 Rx 6F8  0 0 8 8 {C} 230000 119 0 0 0 0 0 0\nEnd TriggerBlock\n", NOON_NS),
+        ASC.format("hex", "absolute")
+        + "Begin Triggerblock Thu Jul 11 12:00:00.000 pm 2019\n 0.000000 Start of measurement\n"
+        f" 0.000000 1  6FA  Rx   d 8 {A}  Length = 230000 BitCount = 119 ID = 1786\n"
+        f" 0.002000 1  18FF50E5x  Rx   d 8 {B}\n"
+        f" 0.102000 CANFD 1 Rx 6F8  0 0 8 8 {C} 230000 119 0 0 0 0 0 0\nEnd TriggerBlock\n",
+        NOON_NS,
+    ),
     "asc, relative and decimal": (
         ASC.format("dec", "relative") + f" 0.000000 1 1786 Rx d 8 {decimal(A)}  Length = 0\n"
         f" 0.002000 1 419385573x Rx d 8 {decimal(B)}  Length = 0\n 0.060000 1 Statistic: D 0 R 0\n"
-        f" 0.040000 1 1784 Rx d 8 {decimal(C)}  Length = 0\n", NOON_NS),
-    "busmaster": (busmaster("SYSTEM", "12:00:00:0000", "12:00:00:0020", "12:00:00:1020"), NOON_NS),
-    "busmaster, relative": (busmaster("RELATIVE", "00:00:00:0000", "00:00:00:0020", "00:00:00:1000"), NOON_NS),
+        f" 0.040000 1 1784 Rx d 8 {decimal(C)}  Length = 0\n",
+        NOON_NS,
+    ),
+    "busmaster": (
+        busmaster("SYSTEM", "12:00:00:0000", "12:00:00:0020", "12:00:00:1020"),
+        NOON_NS,
+    ),
+    "busmaster, relative": (
+        busmaster("RELATIVE", "00:00:00:0000", "00:00:00:0020", "00:00:00:1000"),
+        NOON_NS,
+    ),
     "slcan": ("S5\nO\nt6FA8A75D0200170A00C8\nT18FF50E580610003100000000\nt6F88740E1D1001010507\n", None),
     "slcan with times": (
-        "t6FA8A75D0200170A00C8EA2E\nT18FF50E580610003100000000EA30\nt6F88740E1D10010105070034\n", 59_950_000_000),
-}  # fmt: skip
+        "t6FA8A75D0200170A00C8EA2E\nT18FF50E580610003100000000EA30\nt6F88740E1D10010105070034\n",
+        59_950_000_000,
+    ),
+}
 each_sample = pytest.mark.parametrize("name", SAMPLES)
 
 VARIANTS = {
@@ -174,16 +219,23 @@ def test_a_line_cut_at_either_end_is_skipped_by_number_or_read_rightly(name):
 @pytest.mark.parametrize(
     ("line", "can_id"),
     [
-        ("(1.0) can0 20000040#0000000000000000", ERROR | 0x40), ("(1.0) can0 6FA#R", REMOTE | 0x6FA),
-        ("(1.0) can0 6FA##100", FD | 0x6FA), ("(1.0) can0 000006FA#00", EXTENDED | 0x6FA),
-        ("can0 6FA [2] remote request", REMOTE | 0x6FA), ("can0 6FA [01] 00", FD | 0x6FA),
+        ("(1.0) can0 20000040#0000000000000000", ERROR | 0x40),
+        ("(1.0) can0 6FA#R", REMOTE | 0x6FA),
+        ("(1.0) can0 6FA##100", FD | 0x6FA),
+        ("(1.0) can0 000006FA#00", EXTENDED | 0x6FA),
+        ("can0 6FA [2] remote request", REMOTE | 0x6FA),
+        ("can0 6FA [01] 00", FD | 0x6FA),
         ("can0 20000040 [8] 00 00 00 00 00 00 00 00 ERRORFRAME\n\tbus-off", ERROR | 0x40),
-        (" 1) 1.0 Rx 06FA 2 RTR", REMOTE | 0x6FA), (" 1) 1.0 Error 0004 4 00 00 00 00", ERROR),
-        (" 1 1.000 FD 06FA Rx 12 00", FD | 0x6FA), (" 0.1 1 ErrorFrame", ERROR), (" 0.1 1 6FA Rx r", REMOTE | 0x6FA),
-        (" 0.1 CANFD 1 Rx 6FA Name 1 0 1 1 00 0 0 3000 0 0", FD | 0x6FA), ("1:2:3:4000 Rx 1 0x6FA sr 2", REMOTE | 0x6FA),
+        (" 1) 1.0 Rx 06FA 2 RTR", REMOTE | 0x6FA),
+        (" 1) 1.0 Error 0004 4 00 00 00 00", ERROR),
+        (" 1 1.000 FD 06FA Rx 12 00", FD | 0x6FA),
+        (" 0.1 1 ErrorFrame", ERROR),
+        (" 0.1 1 6FA Rx r", REMOTE | 0x6FA),
+        (" 0.1 CANFD 1 Rx 6FA Name 1 0 1 1 00 0 0 3000 0 0", FD | 0x6FA),
+        ("1:2:3:4000 Rx 1 0x6FA sr 2", REMOTE | 0x6FA),
         ("r6FA2", REMOTE | 0x6FA),
     ],
-)  # fmt: skip
+)
 def test_frames_that_are_not_data_stay_so(line, can_id):
     frames, log = read(line.encode())
     assert ([each[1] for each in frames], log.skipped.count) == ([can_id], 0)
@@ -224,14 +276,11 @@ def test_an_endless_line_is_refused_at_once():
 
 
 def test_memory_is_flat():
-    def peak(chunks):
-        tracemalloc.start()
-        sum(1 for _ in Log(f"(1.0) can{n} {n:08X}#00\ngarbage\n".encode() for n in range(chunks)))
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
-
-    assert peak(40_000) < 1.5 * peak(10_000)
+    tracemalloc.start()
+    count = sum(1 for _ in Log(f"(1.0) can{n} {n:08X}#00\ngarbage\n".encode() for n in range(30_000)))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert (count, peak < 1_500_000) == (30_000, True)  # Keeping even the channels' names would take twice that.
 
 
 def test_one_channel_of_several():

@@ -101,7 +101,9 @@ class Log:
 
 def _tidy(line: str) -> str:
     """Without what editors, terminals and spreadsheets add."""
-    line = re.split(r"\s(?:#|//)", line.replace("\xa0", " ").removeprefix("^C").removesuffix("^C"), maxsplit=1)[0]
+    line = line.replace("\xa0", " ").removeprefix("^C").removesuffix("^C")
+    if comment := re.search(r"\s(#|//)|'", line):  # Past a quote is candump's ASCII column, which may hold anything.
+        line = line[: comment.start()] if comment[1] else line
     line = line.strip(" \t\ufeff\u200b\x00\x1a")
     return line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
 
@@ -111,7 +113,7 @@ def _parse(text_format: TextFormat, number: int, line: str, skipped: Skipped) ->
         line = _tidy(line)
     try:
         entry = text_format.parse(line := line.strip())
-        if entry is None or entry[1][0] < YEAR_2262_NS:
+        if entry is None or 0 <= entry[1][0] < YEAR_2262_NS:
             return entry
     except (ValueError, OverflowError):
         pass

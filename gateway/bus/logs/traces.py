@@ -170,7 +170,7 @@ class Slcan(TextFormat):
 
     name = "slcan text"
     _FRAME = re.compile(r"([tTrR])([0-9A-Fa-f]+)")
-    _COMMAND = re.compile(r"[OCLzZ\a]|[SZ][0-9]|[VvNF]\w{0,4}")
+    _COMMAND = re.compile(r"[OCLzZ\a]|[SZ][0-9]|[VNF]\w{0,4}", _FLAGS)
 
     def __init__(self) -> None:
         super().__init__()

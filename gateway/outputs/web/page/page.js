@@ -8,7 +8,7 @@ const FIGURES = [
   ["power_w", "Power", "W", 0],
 ];
 const MIN_CELL_SPAN_V = 0.05; // So that a balanced pack looks balanced.
-const MIN_BAR_PX = 7, NUMBERED_BAR_PX = 18;
+const MIN_BAR_PX = 7, NUMBERED_BAR_PX = 18, MAX_TEMPERATURES = 12;
 
 const cards = new Map();
 let lastAnswer = null;
@@ -103,9 +103,14 @@ function showCells(box, cells, values) {
 
 function showTemperatures(box, sensors, values) {
   const all = [["coldest cell", values.temperature_min_c], ["hottest cell", values.temperature_max_c], ...Object.entries(sensors)];
-  const known = all.filter(([, degrees]) => degrees !== undefined);
-  box.hidden = !known.length;
-  one("ul", box).replaceChildren(...known.map(([name, degrees]) => element("li", `${words(name)}: ${fixed(degrees, 1)} °C`)));
+  const chips = all.filter(([, degrees]) => degrees !== undefined).map(([name, degrees]) =>
+    element("li", `${/^\d+$/.test(name) ? "sensor " : ""}${words(name)}: ${fixed(degrees, 1)} °C`));
+  const shown = chips.length > MAX_TEMPERATURES ? 2 : chips.length;
+  box.hidden = !chips.length;
+  one("ul", box).replaceChildren(...chips.slice(0, shown));
+  one("details", box).hidden = shown === chips.length;
+  one("summary", box).textContent = `${chips.length - shown} more`;
+  one("details ul", box).replaceChildren(...chips.slice(shown));
 }
 
 function showLinks({ buses, mqtt, influx, commands }) {
