@@ -148,6 +148,7 @@ VARIANTS = {
     "comments and blanks": lambda text: ("# Käfer\n\n" + text.replace("\n", "  \n\n// note\n")).encode("cp1252"),
     "pasted": lambda text: f"```\npi@van:~ $ candump can0\n{text}^C\npi@van:~ $ \n```\n".encode(),
     "no-break spaces": lambda text: text.replace(" ", "\xa0").encode(),
+    "in colour": lambda text: ("\x1b[1m\x1b[31m" + text.replace("\n", "\x1b[0m\n")).encode(),
     "gzip": lambda text: gzip.compress(text[:50].encode()) + gzip.compress(text[50:].encode()),
 }
 
@@ -191,6 +192,13 @@ def test_a_table_as_a_spreadsheet_saves_it(name):
         )
         frames, log = read(text.encode())
         assert (frames, log.skipped.count) == (expected(name), 0)
+
+
+@pytest.mark.parametrize("name", ["savvycan with Dir", "arrowpoint over midnight"])
+def test_columns_may_move_and_a_spreadsheets_error_is_no_comment(name):
+    rows = [["", "note", *reversed(line.split(","))] for line in SAMPLES[name][0].splitlines()]
+    frames, log = read("\n".join(map(",".join, [*rows, ["#VALUE!", "1"]])).encode())
+    assert (frames, log.skipped.first) == (expected(name), [5])
 
 
 def test_intervals_from_candump_td_are_added_up():

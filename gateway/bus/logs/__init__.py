@@ -24,9 +24,11 @@ YEAR_2000_NS, YEAR_2262_NS = 946_684_800 * SECOND_NS, 2**63
 
 # What people and their tools put around the frames: comments, prompts, code fences, empty rows.
 _NOT_DATA = re.compile(
-    r"(#|//|```|[$>%] |sep=|(\(\S+\) )?\[?[\w.-]+@[\w.-]+[: ].*[$#%]|(PS )?[A-Z]:\\.*>).*|[\W_]*", re.I
+    r"(#(?![A-Z/0]+[!?]|N/A)|//|```|[$>%] |sep=|(\(\S+\) )?\[?[\w.-]+@[\w.-]+[: ].*[$#%]|(PS )?[A-Z]:\\.*>).*|[\W_]*",
+    re.I,
 )
-_UNTIDY = re.compile(r'["^\x00\x1a]|\s[#/]')
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_UNTIDY = re.compile(r'["^\x00\x1a\x1b]|\s[#/]')
 
 
 @dataclass
@@ -101,7 +103,7 @@ class Log:
 
 def _tidy(line: str) -> str:
     """Without what editors, terminals and spreadsheets add."""
-    line = line.replace("\xa0", " ").removeprefix("^C").removesuffix("^C")
+    line = _COLOUR.sub("", line).replace("\xa0", " ").removeprefix("^C").removesuffix("^C")
     if comment := re.search(r"\s(#|//)|'", line):  # Past a quote is candump's ASCII column, which may hold anything.
         line = line[: comment.start()] if comment[1] else line
     line = line.strip(" \t\ufeff\u200b\x00\x1a")

@@ -1,20 +1,38 @@
 """The CSV formats, also as a spreadsheet saves them again."""
 
 import re
+from itertools import takewhile
+from typing import ClassVar
 
 from gateway.bus.logs.base import DAY_NS, Entry, TextFormat, identifier, time_of_day_ns
 
 
-def _cells(line: str) -> list[str]:
-    """A spreadsheet that writes decimal commas separates by semicolons or tabs."""
-    separator = next(mark for mark in ";\t," if mark in line or mark == ",")
-    return [cell.strip().strip('"').strip().lower() for cell in line.split(separator)]
+class _Table(TextFormat):
+    columns: ClassVar[tuple[str, ...]]
+    """Those that matter, in their usual order."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._places: list[int] | None = None
+
+    def _row(self, line: str, key_columns: set[str]) -> list[str] | None:
+        """The cells in their usual order, wherever the header has put them. None for the header."""
+        # A spreadsheet that writes decimal commas separates by semicolons or tabs.
+        separator = next(mark for mark in ";\t," if mark in line or mark == ",")
+        cells = [cell.strip().strip('"').strip().lower() for cell in line.split(separator)]
+        if key_columns.issubset(cells):
+            self._places = [cells.index(name) for name in self.columns if name in cells]
+            return None
+        if self._places is None:
+            return cells
+        return [cells[place] for place in takewhile(lambda place: place < len(cells), self._places)]
 
 
-class SavvyCan(TextFormat):
+class SavvyCan(_Table):
     """`Time Stamp,ID,Extended,[Dir,]Bus,LEN,D1,...`, in microseconds."""
 
     name = "SavvyCAN CSV"
+    columns = ("time stamp", "id", "extended", "bus", "len", *(f"d{n}" for n in range(1, 65)))
     _ROW = re.compile(
         r"(-?\d{1,18}),(?:0x)?([0-9a-f]{1,8}),(true|false),(?:[rt]x,)?(\d{1,2}),(\d{1,2})((?:,[0-9a-f]{0,2})*)",
         re.ASCII,
@@ -25,8 +43,7 @@ class SavvyCan(TextFormat):
         self._zeros_stripped = False
 
     def parse(self, line: str) -> Entry | None:
-        cells = _cells(line)
-        if cells[:3] == ["time stamp", "id", "extended"]:
+        if (cells := self._row(line, {"time stamp", "id", "extended"})) is None:
             return None
         if (match := self._ROW.fullmatch(",".join(cells))) is None:
             raise ValueError
@@ -45,7 +62,7 @@ class SavvyCan(TextFormat):
         return match[4], (int(match[1]) * 1000, can_id, bytes(int(word, 16) for word in words))
 
 
-class TritiumCsv(TextFormat):
+class TritiumCsv(_Table):
     """`[Recv time,] Packet num, ID, flags, data, float[1], float[0], sender addr`
 
     The data is one little-endian number. The older logger has no time; ArrowPoint doubles the 0x of
@@ -53,6 +70,7 @@ class TritiumCsv(TextFormat):
     """
 
     name = "Tritium or ArrowPoint CSV"
+    columns = ("recv time", "id", "flags", "data")
     _ROW = re.compile(
         r"(?:(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)\|)?(?:\d+\|)?"
         r"(?:0x){1,2}([0-9a-f]{1,8})\|([er ]*)\|0x([0-9a-f]{16})(?:\|.*)?",
@@ -60,8 +78,7 @@ class TritiumCsv(TextFormat):
     )
 
     def parse(self, line: str) -> Entry | None:
-        cells = _cells(line)
-        if {"id", "flags", "data"} <= set(cells):
+        if (cells := self._row(line, {"id", "flags", "data"})) is None:
             return None
         if (match := self._ROW.fullmatch("|".join(cells))) is None:
             raise ValueError
