@@ -6,7 +6,7 @@ FROM ${BASE} AS build
 RUN if [ "$(dpkg --print-architecture)" = armhf ]; then \
       apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev libffi-dev; \
     fi
-ARG EXTRAS=demo
+ARG EXTRAS=demo,dbc
 COPY pyproject.toml README.md /source/
 COPY gateway /source/gateway
 RUN python3 -m venv /opt/venv && /opt/venv/bin/pip install --no-cache-dir "/source${EXTRAS:+[$EXTRAS]}"

@@ -74,8 +74,10 @@ install_program() {
   trap 'rm -rf "$venv"' EXIT
   chmod 755 "$venv"
   "$python" -m venv "$venv"
-  local source=("$root")
-  [[ -z $wheels ]] || source=(--no-index --find-links "$wheels" bms-gateway)
+  local extras=''
+  ! grep -qE "^protocol *= *[\"']dbc" "${example:-$etc/gateway.toml}" || extras='[dbc]'
+  local source=("$root$extras")
+  [[ -z $wheels ]] || source=(--no-index --find-links "$wheels" "bms-gateway$extras")
   "$venv/bin/pip" install --quiet --disable-pip-version-check "${source[@]}"
   if [[ -e $etc/gateway.toml && -e $opt/current ]]; then
     "$venv/bin/bms-gateway" check --config "$etc/gateway.toml" >/dev/null || fail "nothing was changed"
@@ -91,6 +93,7 @@ install_configuration() {
   [[ -d $etc/secrets ]] || install -d -m 700 "$etc/secrets"
   if [[ ! -e $etc/gateway.toml ]]; then
     install -m 640 -g bms-gateway "$example" "$etc/gateway.toml"
+    [[ $protocol != dbc ]] || cp -n "$root/deploy/examples/pack.dbc" "$etc/"
     [[ $interface == none ]] || sed -i "s/\"can0\"/\"$interface\"/" "$etc/gateway.toml"
   fi
   if [[ -n $bitrate && $interface != none ]]; then

@@ -24,6 +24,7 @@ from gateway.telemetry.event import AlarmChange, Change
 from gateway.telemetry.frame import ECHO, Frame
 from gateway.telemetry.payloads import seconds
 from gateway.threads import Crew, join_by
+from gateway.totals import TotalsFile
 
 log = structlog.get_logger()
 
@@ -58,7 +59,8 @@ class Bus:
         self.reader.can_ids |= {can_id & ~ECHO for can_id in control.watched_ids[self.name]}
 
     def _deliver(self, frames: list[Frame], arrived: float) -> None:
-        events = self.router.route(self.control.overhear(self.name, frames), arrived)
+        self.control.overhear(self.name, frames)
+        events = self.router.route(frames, arrived)
         self.control.observe(events)
         changes: Sequence[Change] = ()
         if self.router.changes or arrived >= self._next_expiry:
@@ -123,6 +125,8 @@ class Daemon:
             bus.connect(self.control)
         if mqtt and config.mqtt and config.mqtt.homeassistant:
             Discovery(mqtt, config.gateway_id, config.mqtt.homeassistant_prefix)
+        self._totals = TotalsFile(config.state_dir, {k: v for bus in self.buses for k, v in bus.router.meters.items()})
+        self._saving: threading.Thread | None = None
         self.site = Site(config.http, config.gateway_id, self.states, self.health)
         self._crew = Crew()
         self._readers: list[threading.Thread] = []
@@ -177,6 +181,7 @@ class Daemon:
         self._readers = [self._crew.start(f"bus-{bus.name}", bus.reader.run) for bus in self.buses]
         for output in self.outputs:
             output.start(self._crew)
+        self._saving = self._crew.start("totals", self._totals.run)
         self.control.start(self._crew)
         if self.config.http.enabled:
             self.site.start(self._crew)
@@ -207,10 +212,12 @@ class Daemon:
             bus.reader.stop()
         for reader in self._readers:
             join_by(reader, began + READERS_STOPPED_S)
+        self._totals.stop()
         self._publish_health()
         deadline = began + OUTPUTS_STOPPED_S
         for output in self.outputs:
             output.stop(deadline)
         for output in self.outputs:
             output.join(deadline)
+        join_by(self._saving, deadline)
         log.info("stopped", frames=sum(bus.router.counters.frames for bus in self.buses))

@@ -26,6 +26,7 @@ else
   if [[ ! -e config/gateway.toml ]]; then
     install -d -m 755 config
     install -m 644 "../examples/$choice.toml" config/gateway.toml
+    [[ $choice != dbc ]] || install -m 644 ../examples/pack.dbc config/
   fi
 fi
 echo "Now run: docker compose up -d --build"

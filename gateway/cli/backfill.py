@@ -88,7 +88,8 @@ def _router(settings: Config, name: str | None) -> Router:
     buses = [bus for bus in settings.bus if name in (None, bus.name)]
     if len(buses) != 1:
         fail(f"give --bus: one of {', '.join(bus.name for bus in settings.bus)}", USAGE)
-    return Router({device.name: device.build() for device in settings.devices_on(buses[0])})
+    # Totals counted from the log's start would fight with those of the gateway's own meters.
+    return Router({device.name: device.build() for device in settings.devices_on(buses[0])}, totals=False)
 
 
 def _dated(log: Log, start_ns: int | None) -> Iterator[Frame]:

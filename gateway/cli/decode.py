@@ -86,10 +86,11 @@ def _head(frames: Iterator[Frame]) -> Iterator[Frame]:
 
 def _recognise(frames: Iterable[Frame]) -> list[DeviceConfig]:
     from gateway.bus.logs import LogError
-    from gateway.config import DeviceConfig
+    from gateway.config import DeviceConfig, plugins
     from gateway.protocols.recognition import recognise
     from gateway.protocols.survey import Survey
 
+    plugins.register_all()
     survey = Survey()
     with suppress(LogError):  # Decoding meets the same fault, and reports it after the frames before it.
         survey.add(frames)

@@ -29,8 +29,11 @@ def check(config: ConfigPath = None) -> None:
     for bus in settings.bus:
         print(f"  bus {bus.name!r}: {bus.interface} {bus.channel}")
         for device in settings.devices_on(bus):
-            options = device.options.model_dump(exclude_defaults=True, mode="json")
-            shown = (f"{key} = {hex(v) if key.endswith(('_id', 'address')) else v}" for key, v in options.items())
+            options = device.options.model_dump(exclude_defaults=True, exclude={"map"}, mode="json")
+            shown = (
+                f"{key} = {hex(v) if type(v) is int and key.endswith(('_id', 'address')) else v}"
+                for key, v in options.items()
+            )
             print(f"    device {device.name!r}: {', '.join([device.protocol, *shown])}")
     mqtt, influx = settings.mqtt, settings.influx
     print(f"  MQTT: {f'{mqtt.url}, under {mqtt.prefix}/' if mqtt else 'off'}")

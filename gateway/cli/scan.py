@@ -29,9 +29,11 @@ def scan(
     """Recognise the devices in a log, or on a bus in 5 s of listening, and print their [[device]] tables."""
     from gateway.bus.link import LinkError
     from gateway.bus.logs import LogError
+    from gateway.config import plugins
     from gateway.protocols.recognition import recognise
     from gateway.protocols.survey import Survey
 
+    plugins.register_all()
     survey = Survey()
     try:
         if log is None:

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, mod
 from gateway.encoding import detect_encoding
 
 MAX_NAME_LENGTH = 100
+MAX_DATA_FILE_BYTES = 8 * 1024 * 1024
 MAX_SECRET_BYTES = 16 * 1024
 
 
@@ -37,6 +38,17 @@ def _refuse_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("give a number, not true or false")
     return value
+
+
+def read_file(name: str) -> bytes:
+    try:
+        with Path(name).open("rb") as file:
+            content = file.read(MAX_DATA_FILE_BYTES + 1)
+    except OSError as error:
+        raise ValueError(error.strerror) from None
+    if len(content) > MAX_DATA_FILE_BYTES:
+        raise ValueError(f"larger than the limit of {MAX_DATA_FILE_BYTES >> 20} MiB")
+    return content
 
 
 def _readable(path: Path) -> Path:

@@ -55,6 +55,8 @@ def _explain(problem: ErrorDetails) -> str:
             advice = f"write [{key}] as a table, with one bracket"
         case "missing":
             advice = "this key is required: add it"
+        case "extra_forbidden":
+            advice = "unknown key: remove it"
         case "string_type":
             advice = "give text, in quotes"
         case _:
@@ -97,7 +99,7 @@ def _syntax_hint(text: str, error: str) -> str:
 
 def _anchor_paths(node: Any, folder: Path, key: str = "") -> Any:
     """Relative paths count from the file, not from wherever the gateway was started."""
-    if isinstance(node, dict) and key != "options":
+    if isinstance(node, dict) and key not in ("options", "map"):
         return {name: _anchor_paths(value, folder, name) for name, value in node.items()}
     if isinstance(node, list):
         return [_anchor_paths(item, folder) for item in node]

@@ -7,7 +7,8 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pydantic import Field, InstanceOf, SecretStr, field_validator, model_validator
 
-from gateway.config.base import Name, Quantity, ReadableFile, Section, refuse_unknown, suggest
+from gateway.config import plugins
+from gateway.config.base import Name, Quantity, ReadableFile, Section, read_file, refuse_unknown, suggest
 from gateway.config.commands import ChargerLimits
 from gateway.protocols import PROTOCOLS
 from gateway.protocols.base import Options, Protocol
@@ -67,11 +68,14 @@ class DeviceConfig(Section):
         if name is None:
             refuse_unknown(data, own.union(*(known.options_type.model_fields for known in PROTOCOLS.values())))
             raise ValueError(f"add the key 'protocol': one of {', '.join(PROTOCOLS)}")
-        if not isinstance(name, str) or name not in PROTOCOLS:
-            raise ValueError(f"unknown protocol {name!r}: {suggest(str(name), PROTOCOLS)}")
+        plugins.register(name := str(name))
+        if name not in PROTOCOLS:
+            raise ValueError(f"unknown protocol {name!r}: {suggest(name, {*PROTOCOLS, *plugins.available()})}")
         options_type = PROTOCOLS[name].options_type
         refuse_unknown(data, own | options_type.model_fields.keys())
-        options = options_type.model_validate({key: data.pop(key) for key in data.keys() - own})
+        options = options_type.model_validate(
+            {key: data.pop(key) for key in data.keys() - own}, context={"read_file": read_file}
+        )
         return data | {"options": options}
 
     @field_validator("name")

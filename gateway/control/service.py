@@ -18,7 +18,7 @@ from gateway.logs import Trouble
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.output import MqttOutput
 from gateway.telemetry.event import Event
-from gateway.telemetry.frame import ECHO, Frame
+from gateway.telemetry.frame import Frame
 from gateway.telemetry.state import DeviceState
 from gateway.threads import Crew, drain, join_by
 
@@ -61,15 +61,13 @@ class ControlService:
         if self._audit:
             self._threads.append(crew.start("audit", self._audit.run))
 
-    def overhear(self, bus: str, frames: list[Frame]) -> list[Frame]:
-        """On a reader's thread: pick out echoes and rivals. Returns the frames, with echoes as plain ones."""
+    def overhear(self, bus: str, frames: list[Frame]) -> None:
+        """On a reader's thread: pick out echoes and rivals."""
         watched = self.watched_ids[bus]
-        if not watched or not (ours := [frame for frame in frames if frame[1] in watched]):
-            return frames
-        now = time.monotonic()  # Later than the truth, so a rival counts for longer.
-        self._heard.extend([(bus, can_id, data, now) for _, can_id, data in ours])
-        self._wake.set()
-        return [(time_ns, can_id & ~ECHO, data) for time_ns, can_id, data in frames]
+        if watched and (ours := [frame for frame in frames if frame[1] in watched]):
+            now = time.monotonic()  # Later than the truth, so a rival counts for longer.
+            self._heard.extend([(bus, can_id, data, now) for _, can_id, data in ours])
+            self._wake.set()
 
     def observe(self, events: Sequence[Event]) -> None:
         """On a reader's thread."""

@@ -5,10 +5,17 @@ from typing import Any
 from gateway.protocols.base import Protocol
 from gateway.protocols.bb51100a import Bb51100a
 from gateway.protocols.chargers import TcCharger, XdyCharger
+from gateway.protocols.dbc import Dbc
 from gateway.protocols.greenway import Greenway
+from gateway.protocols.jk import Jk
+from gateway.protocols.pylontech import Pylontech
 from gateway.protocols.tritium import Tritium
 from gateway.protocols.xdy import Xdy
 
 PROTOCOLS: dict[str, type[Protocol[Any]]] = {
-    protocol.name: protocol for protocol in (Xdy, XdyCharger, Bb51100a, TcCharger, Tritium, Greenway)
+    protocol.name: protocol
+    for protocol in (Xdy, XdyCharger, Bb51100a, TcCharger, Tritium, Greenway, Jk, Pylontech, Dbc)
 }
+"""The configuration adds plugins here as it meets them."""
+
+BUILT_IN = frozenset(PROTOCOLS)

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict
 from gateway.protocols.layout import Layout
 from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.event import Kind, Reading
+from gateway.telemetry.signals import Signal
 from gateway.telemetry.state import Lifetime
 
 
@@ -56,8 +57,12 @@ class Message:
     """Another device on the same bus may claim this id too."""
 
     @classmethod
-    def from_layout(cls, name: str, can_id: int, lifetime: Lifetime, layout: Layout, *, shared: bool = False) -> Self:
-        return cls(name, can_id, layout.length, lifetime, layout.decoder(name), shared=shared)
+    def from_layout(
+        cls, name: str, can_id: int, lifetime: Lifetime, layout: Layout, *, shortest: int = 0, shared: bool = False
+    ) -> Self:
+        """With `shortest`, the fields past that length are optional."""
+        length = shortest or layout.length
+        return cls(name, can_id, length, lifetime, layout.decoder(name, length), shared=shared)
 
 
 @dataclass(slots=True)
@@ -87,6 +92,11 @@ class Guard:
     signals: tuple[str, ...]
     messages: tuple[str, ...] = ()
     sensors: tuple[str, ...] = ()
+    cells: tuple[int, ...] = ()
+    one_of: tuple[str, ...] = ()
+    """Messages, of which a pack sends one or another."""
+    once_seen: tuple[tuple[str, ...], ...] = ()
+    """Groups of messages that only some packs send. Once any of a group has been seen, all of it is needed."""
 
 
 @dataclass
@@ -117,7 +127,9 @@ class Protocol(ABC, Generic[OptionsT]):
     """One instance decodes one device."""
 
     name: ClassVar[str]
-    kind: ClassVar[Kind] = "battery"
+    kind: Kind = "battery"
+    sends_extremes = False
+    """If not, the lowest and highest cell and temperature are worked out from the single ones."""
     bitrate: ClassVar[int | None] = 250_000
     """None where the user chooses it."""
     options_type: ClassVar[type[Options]] = Options
@@ -128,6 +140,10 @@ class Protocol(ABC, Generic[OptionsT]):
 
     @abstractmethod
     def messages(self) -> Iterable[Message]: ...
+
+    def signals(self) -> Iterable[Signal]:
+        """Those that it sends beyond the catalogue."""
+        return ()
 
     @classmethod
     def recognise(cls, survey: Survey) -> Iterable[Finding]:

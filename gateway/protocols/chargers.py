@@ -17,12 +17,12 @@ from gateway.protocols.layout import (
     Layout,
     Number,
     Temperature,
-    add_derived,
     alarm,
     flag,
 )
 from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
+from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED
 

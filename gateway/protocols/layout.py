@@ -11,6 +11,7 @@ from math import ceil, floor, lcm
 from typing import Literal, TypeAlias
 
 from gateway.telemetry.alarms import Level
+from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import SIGNALS, Value
 
@@ -33,7 +34,7 @@ class Field:
 
 @dataclass(frozen=True, kw_only=True)
 class Number(Field):
-    """raw × scale + offset, as the type that the catalogue gives the signal."""
+    """raw × scale + offset, as the type that the catalogue gives the signal, or else as a float."""
 
     bits: int = 8
     signed: bool = False
@@ -82,15 +83,6 @@ def text(data: bytes) -> str:
     return data.strip(b"\x00\xff ").decode("ascii", "replace")
 
 
-def add_derived(values: dict[str, Value]) -> None:
-    """Add power and cell spread, where their inputs are present."""
-    if "voltage_v" in values and "current_a" in values:
-        values["power_w"] = round(float(values["voltage_v"]) * float(values["current_a"]), 3) + 0.0
-    if "cell_min_v" in values and "cell_max_v" in values:
-        # The extremes are sampled apart, so a real pack can report its minimum above its maximum.
-        values["cell_delta_v"] = max(0.0, round(float(values["cell_max_v"]) - float(values["cell_min_v"]), 4))
-
-
 class Layout:
     def __init__(self, *fields: Field, order: ByteOrder = "little") -> None:
         self.fields = fields
@@ -108,8 +100,10 @@ class Layout:
         """The fields that a shorter payload holds."""
         return Layout(*(field for field in self.fields if field.end <= length), order=self._order)
 
-    def decoder(self, message: str) -> Callable[[bytes, float], Reading]:
-        return lambda data, _now: self.read(message, data)
+    def decoder(self, message: str, shortest: int) -> Callable[[bytes, float], Reading]:
+        """For payloads of `shortest` bytes or more. The fields past that are optional."""
+        forms = {length: self.cut_to(length) for length in range(shortest, self.length)}
+        return lambda data, _now: forms.get(len(data), self).read(message, data)
 
     def read(self, message: str, data: bytes) -> Reading:
         """Decode a payload of at least `length` bytes."""
@@ -149,7 +143,13 @@ class Layout:
 
 def _scaling(field: Number) -> tuple[type, tuple[int, ...], int, int, int, int, int, int]:
     """Scale and limits as integers. One division at the end gives 56.7, never 56.700000000000045."""
-    part = type(field) if isinstance(field, Cell | Temperature) else SIGNALS[field.name].type
+    part = (
+        type(field)
+        if isinstance(field, Cell | Temperature)
+        else SIGNALS[field.name].type
+        if field.name in SIGNALS
+        else float
+    )
     scale, offset = Fraction(str(field.scale)), Fraction(str(field.offset))
     per = lcm(scale.denominator, offset.denominator)
     low, high = -(1 << field.bits), 1 << field.bits

@@ -1,12 +1,18 @@
 """From the frames of one bus to events and device state. This is the hot path."""
 
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from gateway.protocols import BUILT_IN
 from gateway.protocols.base import Message, Protocol
+from gateway.protocols.vetting import IDENTIFIER, vetted
+from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
-from gateway.telemetry.frame import ERROR, FD, REMOTE, Frame
+from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame
+from gateway.telemetry.meter import Meter
+from gateway.telemetry.signals import SIGNALS
 from gateway.telemetry.state import DeviceState
 
 
@@ -24,31 +30,46 @@ class _Route:
     message: Message
     protocol: Protocol[Any]
     state: DeviceState
-    # Most frames repeat their last payload, and then share its reading.
+    deriver: Deriver | None
+    meter: Meter | None
+    # Most frames repeat their last payload, and then share its reading and what follows from it.
     last_payload: bytes | None = None
     last_reading: Reading | None = None
+    last_deriver: Deriver | None = None
+    last_meter: Meter | None = None
 
 
 class Router:
-    def __init__(self, protocols: Mapping[str, Protocol[Any]]) -> None:
+    def __init__(self, protocols: Mapping[str, Protocol[Any]], *, totals: bool = True) -> None:
         """`protocols` is keyed by device name."""
         self.protocols = protocols
         self.counters = FrameCounters()
         self.changes: list[Change] = []
         self.hints: dict[tuple[str, str], None] = {}
         """Device name and advice, in the order first seen."""
-        self.states = {
-            name: DeviceState(Device(name, protocol.name, protocol.kind), self.changes)
-            for name, protocol in protocols.items()
-        }
+        self.states: dict[str, DeviceState] = {}
+        self.meters = {name: Meter() for name, protocol in protocols.items() if totals and protocol.kind == "battery"}
         self._routes: dict[int, list[_Route]] = {}
         for name, protocol in protocols.items():
-            for message in protocol.messages():
-                self._routes.setdefault(message.can_id, []).append(_Route(message, protocol, self.states[name]))
+            self._add_device(name, protocol)
+
+    def _add_device(self, name: str, protocol: Protocol[Any]) -> None:
+        signals = ChainMap(
+            SIGNALS, {signal.name: signal for signal in protocol.signals() if IDENTIFIER.fullmatch(signal.name)}
+        )
+        state = self.states[name] = DeviceState(Device(name, protocol.name, protocol.kind, signals), self.changes)
+        deriver = Deriver(from_cells=not protocol.sends_extremes) if protocol.kind == "battery" else None
+        for message in protocol.messages():
+            if protocol.name not in BUILT_IN:
+                message = replace(message, decode=vetted(message.decode, signals, protocol.counters))
+            route = _Route(message, protocol, state, deriver, self.meters.get(name))
+            self._routes.setdefault(message.can_id, []).append(route)
+            if message.lifetime.foreign:  # Whoever sends it, we included. Our frames are never a device's own.
+                self._routes.setdefault(message.can_id | ECHO, []).append(route)
 
     @property
     def can_ids(self) -> frozenset[int]:
-        return frozenset(self._routes)
+        return frozenset(can_id & ~ECHO for can_id in self._routes)
 
     def route(self, frames: Iterable[Frame], now: float) -> list[Event]:
         """Decode frames that arrived at monotonic time `now`."""
@@ -69,9 +90,15 @@ class Router:
                     counters.invalid_values += len(reading.invalid)
                     counters.absent_values += reading.absent
                 lifetime = route.message.lifetime
-                event = Event(time_ns, now, now + lifetime.max_age_s, route.state.device, reading)
+                expires = now + lifetime.max_age_s
+                if route.last_deriver:
+                    reading = route.last_deriver.complete(reading, now, expires)
+                event = Event(time_ns, now, expires, route.state.device, reading)
                 route.state.apply(event, lifetime)
                 events.append(event)
+                if route.last_meter and (totals := route.last_meter.count(event)):
+                    route.state.apply(*totals)
+                    events.append(totals[0])
         return events
 
     def take_changes(self, now: float) -> list[Change]:
@@ -96,6 +123,9 @@ class Router:
                     reading.values[name] = 0.0 - float(reading.values[name])
         if reading.hint:
             self.hints[route.state.device.name, reading.hint] = None
+        # These two belong to `last_reading` whenever that is kept, and else to this frame alone.
+        route.last_deriver = route.deriver if route.deriver and route.deriver.wants(reading) else None
+        route.last_meter = route.meter if "current_a" in reading.values or "current_a" in reading.invalid else None
         if not message.stateful:
             route.last_payload, route.last_reading = data, reading
         return reading
@@ -105,5 +135,5 @@ class Router:
             self.counters.error_frames += 1
         elif can_id & (REMOTE | FD):
             self.counters.unsupported_frames += 1
-        else:
+        elif not can_id & ECHO:
             self.counters.unknown_frames += 1

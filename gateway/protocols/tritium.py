@@ -121,6 +121,7 @@ class Tritium(Protocol[TritiumOptions]):
     name = "tritium"
     bitrate = None
     options_type = TritiumOptions
+    sends_extremes = True
 
     def __init__(self, options: TritiumOptions) -> None:
         super().__init__(options)

@@ -83,6 +83,7 @@ class XdyOptions(Options):
 class Xdy(Protocol[XdyOptions]):
     name = "xdy"
     options_type = XdyOptions
+    sends_extremes = True
 
     def messages(self) -> Iterator[Message]:
         yield Message.from_layout("status", STATUS_ID, every(0.1), STATUS)

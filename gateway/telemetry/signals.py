@@ -57,10 +57,18 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         measurement("full_ah", "Capacity when full"),
         measurement("design_ah", "Rated capacity", identity=True),
         measurement("design_voltage_v", "Rated voltage", identity=True),
+        measurement("cycled_ah", "Charge cycled so far, by the BMS's count"),
         Signal("cycles", int, "Full charge cycles"),
         Signal("charge_count", int, "Times that the pack was charged"),
         measurement("time_to_full_min", "Time until the pack is full"),
         measurement("longest_uncharged_h", "Longest time without a charge"),
+    ),
+    "Totals, counted by the gateway": tuple(
+        replace(measurement(name, description), total=True)
+        for name, description in {
+            "charged_wh": "Energy that went in", "discharged_wh": "Energy that came out",
+            "charged_ah": "Charge that went in", "discharged_ah": "Charge that came out",
+        }.items()
     ),
     "Cell extremes": (
         measurement("cell_min_v", "Lowest cell voltage"),
@@ -80,6 +88,10 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         measurement("charge_limit_v", "Highest charging voltage"),
         measurement("charge_limit_a", "Highest charging current"),
         measurement("discharge_limit_a", "Highest discharging current"),
+        measurement("discharge_limit_v", "Lowest discharging voltage"),
+        Signal("charge_requested", bool, "The BMS tells the charger to run"),
+        Signal("force_charge_requested", bool, "The BMS asks to be charged at once"),
+        Signal("full_charge_requested", bool, "The BMS asks for a full charge"),
         measurement("charge_cell_error_v", "Balance threshold minus the highest cell"),
         measurement("discharge_cell_error_v", "Empty threshold minus the lowest cell"),
         measurement("temperature_margin_c", "Hottest cell minus its limit"),
@@ -100,6 +112,7 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         Signal("key_start", bool, "The ignition is at start"),
         Signal("charge_enabled", bool, "The BMS lets the pack charge"),
         Signal("discharge_enabled", bool, "The BMS lets the pack discharge"),
+        Signal("heater_on", bool, "The pack's heater is on"),
         Signal("plug_connected", bool, "The charging plug is in"),
         Signal("charger_connected", bool, "The BMS detects a charger"),
         Signal("secondary_protection", bool, "The second-level protection has acted"),
@@ -122,6 +135,7 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         measurement("contactor_supply_v", "The contactors' supply voltage"),
         measurement("fan_supply_a", "12 V current of the fans and contactors"),
         measurement("cmu_supply_a", "12 V current of the cell management units"),
+        measurement("heater_a", "The heater's current"),
         measurement("fan0_rpm", "Speed of fan 0"),
         measurement("fan1_rpm", "Speed of fan 1"),
     ),
@@ -149,6 +163,7 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         _identity("cell_model", "Type of the cells"),
         _identity("manufacture_date", "Date of manufacture, YYYY-MM-DD"),
         _identity("access_code", "The manufacturer-access register", int),
+        Signal("module_count", int, "Number of battery modules"),
         Signal("cmu_count", int, "Number of cell management units"),
         CMU_SERIAL,
     ),
@@ -156,6 +171,7 @@ GROUPS: dict[str, tuple[Signal, ...]] = {
         Signal("fault_code", int, "The vendor's fault code; 0 is none"),
         Signal("error_flags", int, "The raw error bits"),
         Signal("warning_flags", int, "The raw warning bits"),
+        measurement("runtime_s", "How long the BMS has been running"),
         Signal("clock", str, "The BMS's own clock, ISO 8601 without a zone"),
         measurement("record_discharge_a", "Highest discharging current ever; negative"),
         measurement("record_charge_a", "Highest charging current ever"),
@@ -185,3 +201,6 @@ SIGNALS: dict[str, Signal] = {
 }
 
 IDENTITY = frozenset(name for name, signal in SIGNALS.items() if signal.identity)
+
+# No protocol may send these: the database uses the first three, and the totals are the gateway's own.
+RESERVED_NAMES = frozenset({"time", "gateway", "device", *(name for name, signal in SIGNALS.items() if signal.total)})

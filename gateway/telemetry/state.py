@@ -51,6 +51,9 @@ class Snapshot:
     """The same moment as `time_ns`, on the monotonic clock."""
     messages: set[str] = field(default_factory=set)
     """Those that are fresh and whole."""
+    messages_seen: set[str] = field(default_factory=set)
+    """Since the gateway started."""
+    online_s: float = 0.0
     invalid: set[str] = field(default_factory=set)
     valid_until: float = inf
     """When the first of these signals goes stale."""
@@ -116,9 +119,10 @@ class DeviceState:
         snapshot.alarms, snapshot.unknown_alarms = self.alarms(now)
         if not snapshot.online:
             return snapshot
-        values = snapshot.values
+        values, snapshot.online_s = snapshot.values, now - self._online_since
         for event in sorted(self._latest.copy().values(), key=_arrival):
             reading = event.reading
+            snapshot.messages_seen.add(reading.message)
             if now < event.expires:
                 for name in reading.invalid:
                     values.pop(name, None)

@@ -22,7 +22,7 @@ def test_importing_a_recording_twice_changes_nothing(config, database):
     before = everything(database)
     rows = database.query("SELECT voltage_v FROM battery")
     assert (len(rows), rows[0]) == (1795, {"time": 1562885506484000000, "voltage_v": 155.047})
-    assert all(before)
+    assert (all(before), database.query("SELECT charged_ah FROM battery")) == (True, [])
     assert cli("import", capture("tritium_elcon_charge.log"), "--config", path).returncode == 0
     assert everything(database) == before
 

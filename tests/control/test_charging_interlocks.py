@@ -5,8 +5,10 @@ from gateway.control.rules import interlocks
 from gateway.protocols.base import Guard
 from gateway.telemetry.alarms import ALARMS, Level
 from gateway.telemetry.event import Reading
+from gateway.telemetry.frame import ECHO
 from tests.control.rig import HEALTHY_XDY, LIMITS, STOP, TC, XDY, Rig, charger_status, xdy_extremes, xdy_status
 from tests.protocols.test_greenway import reply
+from tests.support.decoding import device
 
 FAULTS = [
     ({"extremes": xdy_extremes(high=3.651)}, "cell_voltage", "pack has a cell at 3.651 V; the limits are 2 to 3.65 V"),
@@ -69,6 +71,7 @@ def test_which_alarms_block(alarm, level):
     )  # fmt: skip
     doubt = alarm.startswith("cmu_") or alarm.endswith("sensor_fault") or alarm in (
         "cell_untrusted", "cell_dropped", "extra_cell", "hardware_fault", "protection_chip_fault",
+        "wire_resistance", "cell_count_mismatch",
         "internal_communication_fault",
     )  # fmt: skip
     reading = Reading("m", reports={"m": {alarm: level}})
@@ -127,6 +130,21 @@ PACKS = {
             "precharge": "6F7#7F04000000000100", "status": "6FB#0410FF0F8003A303", "extended": "6FD#800000000000",
         },
     ),
+    "jk": (
+        {"name": "pack", "protocol": "jk", "address": 1},
+        {"status": "2F5#1603A00F33", "cells": "4F5#EE0C01DA0C02", "sensors": "5F5#4B014A004A"},
+    ),
+    "pylontech": (
+        {"name": "pack", "protocol": "pylontech"},
+        {
+            "limits": "351#4803C8000005", "status": "356#DC1E00008C00", "alarms": "35A#AAAAAAAAAAAAAAAA",
+            "cells": "373#EA0C010D1F012201",
+        },
+    ),
+    "dbc": (
+        {"name": "pack", "protocol": "dbc", **device("dbc").options.model_dump(exclude_unset=True)},
+        {"status": "300#DC1E0000A10241", "low": "301#000CE40CEE", "high": "301#010CF80CDA"},
+    ),
     "greenway": (
         GREENWAY,
         {
@@ -140,7 +158,7 @@ PACKS = {
 
 def guarded_by(protocol, **frames):
     pack, healthy = PACKS[protocol]
-    return Rig([pack, TC], healthy | frames)
+    return Rig([pack, TC], healthy | frames).wait(3)
 
 
 @pytest.mark.parametrize(
@@ -168,6 +186,17 @@ def test_a_refusal_names_all_that_is_missing():
         ("tritium", {"cmu": "602#1CF3E40CE40CE40C"}, "battery_alarm"),
         ("tritium", {"cells": "6F8#0000000000000000"}, "stale_telemetry"),
         ("tritium", {"cmu": "601#000000002003DC00"}, None),  # A board at 80 °C.
+        ("jk", {"faults": "18F328F5#0000", "switches": "18F528F5#03", "request": "1806E5F5#034800C800"}, None),
+        ("jk", {"faults": "18F328F5#0000"}, "stale_telemetry"),
+        ("jk", {"faults": "18F328F5#0001", "switches": "18F528F5#03"}, "battery_alarm"),
+        ("jk", {"faults": "18F328F5#0000", "switches": "18F528F5#02"}, "contactor_open"),
+        ("jk", {"request": "1806E5F5#034800C801"}, "contactor_open"),
+        ("pylontech", {"alarms": None, "protection": "359#00000000"}, None),
+        ("pylontech", {"requests": "35C#40"}, "contactor_open"),
+        ("pylontech", {"limits": "351#3D03C8000005"}, "over_limit"),
+        ("pylontech", {"limits": "351#480300800005"}, "stale_telemetry"),
+        ("dbc", {"status": "300#DC1E0000A10641"}, "battery_alarm"),
+        ("dbc", {"high": "301#010E740CDA"}, "cell_voltage"),
         ("greenway", {"status": greenway_status("40")}, "contactor_open"),
         ("greenway", {"status": greenway_status("C1")}, "contactor_open"),
         ("greenway", {"status": greenway_status(limit="89")}, "over_limit"),
@@ -210,19 +239,27 @@ def test_a_limit_that_dips_for_one_frame_is_followed_too():
     assert rig.sent == ["1806E5F4#033E003200000000"]
 
 
-def test_the_bmss_voltage_limit_refuses_and_ends():
-    def limited(volts):
-        rig = Rig()
-        event = rig.router.route([(0, 0x90C000F4, bytes(8))], rig.now)[0]
-        event.reading.values["charge_limit_v"] = volts
-        return rig
+def test_a_voltage_limit_that_falls_below_the_set_point_ends_the_lease():
+    rig = guarded_by("pylontech", limits="351#3E03C8000005").charging()
+    assert rig.change(limits="351#3D03C8000005").results[-1].detail == "pack's charge_limit_v is 82.9, below 83"
 
-    assert limited(82.9).set().reason == "over_limit"
-    rig = limited(83.0).charging()
-    event = rig.router.route([(0, 0x94C000F4, bytes(8))], rig.now)[0]
-    event.reading.values["charge_limit_v"] = 82.9
-    rig.tick()
-    assert rig.story()[-1] == "over_limit"
+
+def test_a_message_that_only_some_packs_send_is_waited_for_and_then_needed():
+    rig = Rig([PACKS["pylontech"][0], TC], PACKS["pylontech"][1] | {"requests": "35C#C0"})
+    assert rig.wait(2.875).set(id="early").reason == "stale_telemetry"
+    assert rig.wait(0.125).charging().wait(3, requests=None).results[-1].detail == "pack has no fresh message requests"
+
+
+def test_a_jk_pack_is_another_controller_for_a_charger_on_its_bus():
+    frames = {"status": "2F4#1603A00F33", "cells": "4F4#EE0C01DA0C02", "sensors": "5F4#4B014A004A"}
+    rig = Rig([{"name": "pack", "protocol": "jk"}, TC], frames).wait(3).charging()
+    assert rig.change(request="1806E5F4#034800C800000000").story()[-1] == "other_controller"
+
+
+def test_our_own_frames_are_never_taken_for_a_jk_packs_limits():
+    rig = Rig([{"name": "pack", "protocol": "jk"}, TC], {})
+    events = rig.router.route([(0, 0x9806E5F4 | ECHO, bytes(8)), (0, 0x528 | ECHO, bytes(6))], rig.now)
+    assert ([event.device.name for event in events], rig.router.counters.unknown_frames) == (["charger"], 0)
 
 
 def test_every_battery_must_be_healthy_and_other_devices_do_not_matter():

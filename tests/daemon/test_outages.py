@@ -32,7 +32,7 @@ def voltages(lines):
 def test_a_healthy_database_means_no_files(launch, wire, database):
     gateway = launch(bus=[wire.config], device=[PACK], influx=database.config | {"flush_interval_s": 4})
     changed = gateway.state_dir.stat().st_mtime_ns
-    with wire.repeating(STATUS):
+    with wire.repeating(CELLS):  # No current, which the totals would save.
         eventually(lambda: database.query("SELECT * FROM battery"))
     gateway.stop()
     assert (list(gateway.state_dir.iterdir()), gateway.state_dir.stat().st_mtime_ns) == ([], changed)
@@ -50,8 +50,8 @@ def test_a_kill_while_a_write_hangs_loses_nothing_that_was_overdue(launch, wire,
         server.stop(signal.SIGKILL)
         server.start()
         gateway.start()
-        eventually(lambda: len(server.query("SELECT * FROM battery")) == 200)
-        eventually(lambda: not list(gateway.state_dir.iterdir()))
+        eventually(lambda: len(server.query("SELECT voltage_v FROM battery")) == 200)
+        eventually(lambda: not list(gateway.state_dir.glob("spool*")))
 
 
 def test_a_corrupt_spool_does_not_stop_the_start_and_a_second_gateway_is_refused(wire, database, tmp_path):

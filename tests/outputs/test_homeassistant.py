@@ -10,9 +10,9 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from gateway.config import MqttConfig
 from gateway.outputs.mqtt.homeassistant import Discovery, signal_entity
 from gateway.outputs.mqtt.output import MqttOutput
-from gateway.protocols import PROTOCOLS
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
+from gateway.simulator.voices import VOICES
 from gateway.telemetry.signals import SIGNALS
 from tests.daemon.frames import PACK, STATUS
 from tests.support.decoding import Rig, device
@@ -39,10 +39,12 @@ def announce(rig):
     return json.loads(payload)
 
 
-@pytest.mark.parametrize("protocol", PROTOCOLS)
+@pytest.mark.parametrize("protocol", VOICES)
 def test_every_template_renders_real_states(protocol):
     rig = Rig(protocol)
-    rig.router.route(Simulation([device(protocol)], SCENARIOS["charge"]).record(0, 3), rig.now)
+    for each in Simulation([device(protocol)], SCENARIOS["charge"]).record(0, 3):
+        rig.now = each[0] / 1e9
+        rig.router.route([each], rig.now)
     state, components = rig.state(), announce(rig)["components"]
     expected = {
         f"v_{k}": {True: "ON", False: "OFF"}[v] if type(v) is bool else str(v) for k, v in state["values"].items()
@@ -71,6 +73,15 @@ def test_the_whole_catalogue_has_valid_classes_and_units():
     assert len({entity["name"] for entity in entities.values()}) == len(entities)
     classes = [entities[name].get("device_class") for name in ("soc_pct", "soh_pct", "full_ah", "temperature_margin_c")]
     assert (classes, entities["soc_pct"]["name"]) == (["battery", None, None, None], "State of charge")
+
+
+def test_the_totals_suit_the_energy_dashboard():
+    entity = signal_entity(SIGNALS["discharged_wh"])
+    assert (entity["device_class"], entity["state_class"], entity["unit_of_measurement"]) == (
+        "energy",
+        "total_increasing",
+        "Wh",
+    )
 
 
 def test_an_alarm_that_has_gone_silent_is_unknown_and_not_off():

@@ -13,7 +13,6 @@ from gateway.simulator.voices import VOICES
 from gateway.telemetry.alarms import ALARMS
 from gateway.telemetry.frame import ERROR, EXTENDED, FD, REMOTE
 from gateway.telemetry.payloads import event_payload, state_payload, to_json
-from gateway.telemetry.signals import SIGNALS
 from tests.protocols.test_greenway import reply
 from tests.support.decoding import Rig, device
 from tests.support.seeded import SEEDED
@@ -25,7 +24,7 @@ each_protocol = pytest.mark.parametrize("config", VARIANTS, ids=lambda config: c
 def assert_sound(event):
     reading = event.reading
     for name, value in reading.values.items():
-        assert type(value) is SIGNALS[name].type, name
+        assert type(value) is event.device.signals[name].type, name
         assert not isinstance(value, float) or (round(value, 4) == value and repr(value) != "-0.0"), name
     assert all(number >= 1 and type(volts) is float and volts >= 0 for number, volts in reading.cells.items())
     assert all(type(degrees) is float for degrees in reading.temperatures.values())
@@ -91,5 +90,5 @@ def test_only_classic_data_frames_of_the_right_width_are_data(config):
     assert counters.unsupported_frames == 2 * len(ids)
 
 
-def test_every_protocol_can_be_simulated():
-    assert VOICES.keys() == PROTOCOLS.keys()
+def test_every_protocol_but_dbc_can_be_simulated():
+    assert VOICES.keys() == PROTOCOLS.keys() - {"dbc"}

@@ -28,6 +28,7 @@ def found(frames):
     [
         *({"protocol": name} for name in PROTOCOLS if name != "tritium" and name in VOICES),
         {"protocol": "tritium", "base_id": 0x340, "soc_is_percent": True},
+        {"protocol": "jk", "address": 3},
         {"protocol": "tc-charger", "address": 0xE7, "status_layout": "hk"},
     ],
     ids=str,
@@ -47,6 +48,7 @@ def test_each_simulated_device_is_recognised_with_its_options_and_as_nothing_els
                 {"protocol": "tc-charger"},
             ],
         ),
+        ("byd_inverter_bus.log", [{"protocol": "pylontech"}]),
         ("greenway_charge.log", [{"protocol": "greenway"}]),
         *((f"formats/{name}", []) for name in ("candump.log", "candump-screen.txt", "pcan.trc", "savvycan.csv")),
     ],

@@ -7,6 +7,7 @@ from gateway.config import BusConfig
 from gateway.telemetry.frame import ERROR, EXTENDED
 from tests.support.parts import capture, eventually
 
+TOTALS = {"time", "gateway", "device", "charged_ah", "discharged_ah", "charged_wh", "discharged_wh"}
 VCAN = BusConfig(name="vcan0")
 
 
@@ -66,7 +67,10 @@ def test_the_real_recording_arrives_whole(launch, vcan, broker, listener, databa
             *(f"{base}0{n:X}" for n in range(1, 16, 3)),
             *(f"{base}F{n:X}" for n in range(4, 14)),
         ]
-        assert len(database.query(f"SELECT * FROM battery WHERE device = '{name}'")) == sum(ids[i] for i in own)
+        points = database.query(f"SELECT * FROM battery WHERE device = '{name}'")
+        assert sum(any(v is not None for k, v in p.items() if k not in TOTALS) for p in points) == sum(
+            ids[i] for i in own
+        )
         assert max(len(state.get("cells", ())) for state in listener.json(f"bms/van/{name}/state")) == 40
         assert listener.json(f"bms/van/{name}/alarm") == []
     (charger,) = database.query("SELECT count(voltage_v) AS n, count(setpoint_v) AS m FROM charger")

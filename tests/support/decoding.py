@@ -1,5 +1,8 @@
 """Literal frames through the real router."""
 
+import tomllib
+from pathlib import Path
+
 from gateway.bus.logs import Log
 from gateway.config import DeviceConfig
 from gateway.protocols.router import Router
@@ -7,8 +10,13 @@ from gateway.telemetry.event import AlarmChange
 from gateway.telemetry.frame import EXTENDED
 from gateway.telemetry.payloads import event_payload, state_payload
 
+EXAMPLE_DBC = Path(__file__).parents[2] / "deploy/examples/pack.dbc"
+
 
 def device(protocol, name="pack", **options):
+    if protocol == "dbc":
+        example = tomllib.loads(EXAMPLE_DBC.with_name("dbc.toml").read_text())["device"][0]
+        options = {"file": str(EXAMPLE_DBC), "map": example["map"]} | options
     return DeviceConfig.model_validate({"name": name, "protocol": protocol, **options})
 
 

@@ -83,6 +83,8 @@ def pack() -> dashboard.Dashboard:
             battery("hottest cell", 'max("temperature_max_c")'),
             Query("sensor $tag_sensor", 'mean("temperature_c")', "temperature", DEVICE, ("sensor",)),
         ),
+        graph("Energy totals", "watth", *(battery(way, f'max("{way}_wh")') for way in ("charged", "discharged"))),
+        graph("Charge totals", "amph", *(battery(way, f'max("{way}_ah")') for way in ("charged", "discharged"))),
         timeline("Alarms", LEVELS, _alarms(DEVICE)).no_value("no alarms"),
     ]
     return _dashboard("pack", "Pack", [_tag_variable("gateway", "battery"), _tag_variable("device", "battery")], panels)

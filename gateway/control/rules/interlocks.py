@@ -24,11 +24,19 @@ BLOCKS_AT_ANY_LEVEL = frozenset({
     # These put the measurements in doubt.
     "cmu_lost", "cmu_power_fault", "cell_untrusted", "cell_dropped", "extra_cell", "hardware_fault",
     "temperature_sensor_fault", "mosfet_sensor_fault", "protection_chip_fault", "internal_communication_fault",
+    "wire_resistance", "cell_count_mismatch", "current_sensor_fault",
 })  # fmt: skip
 CURED_BY_CHARGING = frozenset({"cell_undervoltage", "pack_undervoltage", "soc_low", "discharge_overcurrent"})
 
 # Each switch, and the position in which it forbids a charge.
-FORBIDDING_SWITCHES = {"contactor_closed": False, "charge_enabled": False, "secondary_protection": True}
+FORBIDDING_SWITCHES = {
+    "contactor_closed": False,
+    "charge_enabled": False,
+    "charge_requested": False,
+    "secondary_protection": True,
+}
+
+ACQUAINTANCE_S = 3.0
 
 # XDY's Status 2, bits 5 to 7: its document asks for the relay to open.
 RELAY_ALARMS = ("overtemperature", "cell_undervoltage", "insulation_low")
@@ -74,14 +82,22 @@ def check_permitted(device: str, seen: Reading | Snapshot, signal: str, wanted: 
 
 
 def check_fresh(seen: Snapshot, guard: Guard) -> Refusal | None:
+    optional = [name for group in guard.once_seen if seen.messages_seen.intersection(group) for name in group]
     missing = [
         *(name for name in guard.signals if name not in seen.values),
-        *(f"message {name}" for name in guard.messages if name not in seen.messages),
+        *(f"message {name}" for name in (*guard.messages, *optional) if name not in seen.messages),
         *(f"temperature {name}" for name in guard.sensors if name not in seen.temperatures),
+        *(f"cell {number}" for number in guard.cells if number not in seen.cells),
         *(f"alarm {name}" for name in seen.unknown_alarms),
     ]
+    if guard.one_of and seen.messages.isdisjoint(guard.one_of):
+        missing.append(f"message {' or '.join(guard.one_of)}")
     if missing:
         return Refusal("stale_telemetry", f"{seen.device.name} has no fresh {', '.join(missing)}")
+    if guard.once_seen and seen.online_s < ACQUAINTANCE_S:
+        return Refusal(
+            "stale_telemetry", f"{seen.device.name} has not been online long enough to show all its messages"
+        )
     return None
 
 

@@ -1,9 +1,10 @@
 """One voice per protocol."""
 
 from gateway.simulator.voices.base import Voice
-from gateway.simulator.voices.bb51100a import Bb51100aVoice
 from gateway.simulator.voices.chargers import TcChargerVoice, XdyChargerVoice
 from gateway.simulator.voices.greenway import GreenwayVoice
+from gateway.simulator.voices.jk import Bb51100aVoice, JkVoice
+from gateway.simulator.voices.pylontech import PylontechVoice
 from gateway.simulator.voices.tritium import TritiumVoice
 from gateway.simulator.voices.xdy import XdyVoice
 
@@ -14,4 +15,6 @@ VOICES: dict[str, type[Voice]] = {
     "tc-charger": TcChargerVoice,
     "tritium": TritiumVoice,
     "greenway": GreenwayVoice,
+    "jk": JkVoice,
+    "pylontech": PylontechVoice,
 }

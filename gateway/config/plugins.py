@@ -1,0 +1,33 @@
+"""Protocols from other packages. One is imported only when it is asked for."""
+
+from contextlib import suppress
+from importlib.metadata import EntryPoint, entry_points
+
+from gateway.protocols import BUILT_IN, PROTOCOLS
+from gateway.protocols.base import Protocol
+
+GROUP = "bms_gateway.protocols"
+
+
+def available() -> dict[str, EntryPoint]:
+    """None can take a built-in name, which is what the transmit gate goes by."""
+    return {entry.name: entry for entry in entry_points(group=GROUP) if entry.name not in BUILT_IN}
+
+
+def register(name: str) -> None:
+    """Raises ValueError if the plugin is there but broken."""
+    if name in PROTOCOLS or (entry := available().get(name)) is None:
+        return
+    try:
+        protocol = entry.load()
+    except Exception as error:
+        raise ValueError(f"the plugin {entry.value} failed to load: {error!r}") from None
+    if not (isinstance(protocol, type) and issubclass(protocol, Protocol) and getattr(protocol, "name", "") == name):
+        raise ValueError(f"the plugin {entry.value} must be a gateway.plugin.Protocol whose name is {name!r}")
+    PROTOCOLS[name] = protocol
+
+
+def register_all() -> None:
+    for name in available():
+        with suppress(ValueError):
+            register(name)

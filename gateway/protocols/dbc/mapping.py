@@ -1,0 +1,158 @@
+"""What each DBC signal becomes: its name, its one type, and its scale."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from difflib import get_close_matches
+from math import isfinite
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from gateway.telemetry.alarms import ALARMS, Level
+from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import RESERVED_NAMES, SIGNALS, Signal, Value
+
+if TYPE_CHECKING:
+    from cantools.database import can as dbc
+
+_TARGET = re.compile(r"(cell)\.([1-9][0-9]{0,2})|(temperature)\.([a-z0-9_]{1,40})|(alarm)\.(.*)")
+
+
+def snake_case(name: str) -> str:
+    words = re.sub(r"(?<=[a-z0-9])(?=[A-Z][a-z])|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name)
+    return re.sub(r"[^a-z0-9]+", "_", words.lower()).strip("_") or "signal"
+
+
+def _nearest(word: str, known: Any) -> str:
+    return "".join(f"; did you mean {match!r}?" for match in get_close_matches(word, known, n=1))
+
+
+class Rule(BaseModel):
+    """One entry of a device's `map`. A plain string stands for `{ name = ... }`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+    name: str
+    scale: float = 1.0
+    offset: float = 0.0
+    when: list[int] | None = Field(None, min_length=1)
+    """For a switch or an alarm: the raw values that mean on. By default, all but zero."""
+    level: Literal["info", "warning", "critical"] = "critical"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _known_target(self) -> Rule:
+        part, key = self.target
+        if part == "alarm" and key not in ALARMS:
+            raise ValueError(f"there is no alarm {key!r}{_nearest(key, ALARMS)}")
+        if part == "value" and (key not in SIGNALS or key in RESERVED_NAMES):
+            raise ValueError(
+                f"{key!r} is no catalogue signal, cell.N, temperature.NAME or alarm.NAME{_nearest(key, SIGNALS)}"
+            )
+        if not self.scale:
+            raise ValueError("scale must not be zero")
+        return self
+
+    @property
+    def target(self) -> tuple[str, str]:
+        match = _TARGET.fullmatch(self.name)
+        part, key = filter(None, match.groups()) if match and self.name != "alarm." else ("value", self.name)
+        return part, key
+
+
+@dataclass(frozen=True, slots=True)
+class Conversion:
+    part: str
+    """`value`, `cell`, `temperature` or `alarm`. An alarm is also a boolean value, so that its age is known."""
+    signal: Signal
+    rule: Rule | None
+    labels: Mapping[int, str]
+    raw_limits: tuple[float, float]
+    scale: float
+    offset: float
+    digits: int
+
+    def apply(self, raw: float, reading: Reading) -> None:
+        name, kind = self.signal.name, self.signal.type
+        number = round(raw * self.scale + self.offset, self.digits) + 0.0
+        # A label on a measurement marks a special value, such as "not available".
+        is_marker = kind in (float, int) and raw in self.labels
+        in_range = self.raw_limits[0] <= raw <= self.raw_limits[1] and isfinite(number)
+        if is_marker or not in_range or (name in ("soc_pct", "soh_pct") and not 0 <= number <= 100):
+            reading.invalid += (name,)
+        elif self.part == "cell":
+            reading.cells[int(name)] = number
+        elif self.part == "temperature":
+            reading.temperatures[name] = number
+        else:
+            reading.values[name] = value = self._value(raw, number)
+            if self.rule and self.part == "alarm":
+                reading.reports[name] = {self.rule.target[1]: Level[self.rule.level.upper()]} if value else {}
+
+    def _value(self, raw: float, number: float) -> Value:
+        kind = self.signal.type
+        if kind is bool:
+            return raw in self.rule.when if self.rule and self.rule.when else bool(raw)
+        if kind is str:
+            return self.labels.get(int(raw)) or f"{number:.15g}"
+        return number if kind is float else max(-(2**63), min(round(number), 2**63 - 1))
+
+
+def conversions(messages: Sequence[dbc.Message], rules: Mapping[str, Rule]) -> dict[str, dict[str, Conversion]]:
+    """By message and signal, as the file names them. Raises ValueError."""
+    pairs = [(message, signal) for message in messages for signal in message.signals]
+    uses = Counter(snake_case(signal.name) for _, signal in pairs)
+    keys = {key for message, signal in pairs for key in _keys(message, signal)}
+    for key in rules.keys() - keys:
+        raise ValueError(f"map: the file has no signal {key!r}{_nearest(key, keys)}")
+    claimed = RESERVED_NAMES | {rule.name for rule in rules.values()}
+    found: dict[str, dict[str, Conversion]] = {message.name: {} for message in messages}
+    taken: set[str] = set()
+    for message, signal in pairs:
+        name = snake_case(signal.name)
+        name = f"{snake_case(message.name)}_{name}" if uses[name] > 1 else name
+        while name in claimed or name in taken or name[0].isdigit():
+            name = f"dbc_{name}"
+        taken.add(name)
+        rule = next((rules[key] for key in _keys(message, signal) if key in rules), None)
+        found[message.name][signal.name] = _conversion(signal, name, rule)
+    return found
+
+
+def _keys(message: dbc.Message, signal: dbc.Signal) -> tuple[str, str, str]:
+    return f"{message.name}.{signal.name}", signal.name, snake_case(signal.name)
+
+
+def _conversion(source: dbc.Signal, name: str, rule: Rule | None) -> Conversion:
+    labels = {int(raw): str(label) for raw, label in (source.choices or {}).items()}
+    plain = (source.scale, source.offset, source.is_float) == (1, 0, False)
+    is_code = bool(labels) and plain and (not source.unit or source.length == 1)
+    part, key = rule.target if rule else ("value", name)
+    description = " ".join((source.comment or source.name).split())
+    if part == "value" and key in SIGNALS:
+        signal = SIGNALS[key]
+    elif part == "value":
+        kind = str if is_code else bool if plain and source.length == 1 else float
+        signal = Signal(name, kind, description, (source.unit or "") if kind is float else "")
+    else:
+        signal = Signal(name, bool, description) if part == "alarm" else Signal(key, float, description)
+    times, plus = (Decimal(str(rule.scale)), Decimal(str(rule.offset))) if rule else (Decimal(1), Decimal(0))
+    scale, offset = Decimal(str(source.scale)) * times, Decimal(str(source.offset)) * times + plus
+    digits = (
+        6 if source.is_float else min(12, max(0, *(-int(x.normalize().as_tuple().exponent) for x in (scale, offset))))
+    )
+    limits = -float("inf"), float("inf")
+    if source.scale and source.minimum is not None and source.maximum is not None and source.minimum < source.maximum:
+        low, high = sorted((end - source.offset) / source.scale for end in (source.minimum, source.maximum))
+        slack = 0 if source.is_float else 0.5  # Files round their limits.
+        limits = low - slack, high + slack
+    return Conversion(part, signal, rule, labels, limits, float(scale), float(offset), digits)

@@ -1,0 +1,108 @@
+"""JK BMS, CAN protocol versions 1 and 2. The second adds the 29-bit messages."""
+
+from collections.abc import Iterator
+from statistics import median
+
+from pydantic import Field
+
+from gateway.protocols import jk_family
+from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Protocol, every
+from gateway.protocols.jk_family import FamilyOptions
+from gateway.protocols.layout import Cell, Choice, Layout, Number, Temperature, alarm, flag
+from gateway.protocols.survey import Finding, Survey
+from gateway.telemetry.alarms import Level
+from gateway.telemetry.event import Reading
+from gateway.telemetry.frame import EXTENDED
+
+MAX_ADDRESS = 0x7FF - 0x7F4
+
+CAPACITY = Layout(
+    Number("remaining_ah", 0, bits=16, scale=0.1),
+    Number("full_ah", 2, bits=16, scale=0.1),
+    Number("cycled_ah", 4, bits=16, scale=0.1),
+    Number("cycles", 6, bits=16),
+)
+
+# Byte 0 should say which are fitted, but real packs get it wrong.
+TEMPERATURES = Layout(
+    *(Temperature(name, at, offset=-50, absent=(0, 0xFF)) for at, name in enumerate(("1", "2", "mosfet", "4", "5"), 1))
+)
+
+FAULTS = Layout(
+    alarm("wire_resistance", 0, 0, Level.WARNING),
+    alarm("mosfet_overtemperature", 0, 1, Level.CRITICAL),
+    alarm("cell_count_mismatch", 0, 2, Level.CRITICAL),
+    alarm("current_sensor_fault", 0, 3, Level.CRITICAL),
+    alarm("cell_overvoltage", 0, 4, Level.CRITICAL),
+    alarm("pack_overvoltage", 0, 5, Level.CRITICAL),
+    alarm("charge_overcurrent", 0, 6, Level.CRITICAL),
+    alarm("short_circuit", 0, 7, Level.CRITICAL),
+)
+
+INFORMATION = Layout(
+    Number("runtime_s", 0, bits=32),
+    Number("heater_a", 4, bits=16, scale=0.001),
+    Number("soh_pct", 6, limits=(0, 100)),
+)
+
+_SWITCH_ORDER = ("charge_enabled", "discharge_enabled", "balancing", "heater_on", "charger_connected", "key_on")
+SWITCHES = Layout(*(flag(name, 0, bit) for bit, name in enumerate(_SWITCH_ORDER)))
+
+# A TC charger's command, so big-endian, and with that command's control byte.
+CHARGE_REQUEST = Layout(
+    Number("charge_limit_v", 0, bits=16, scale=0.1),
+    Number("charge_limit_a", 2, bits=16, scale=0.1),
+    Choice("charge_requested", 4, bits=8, meanings={code: code == 0 for code in range(256)}),
+    order="big",
+)
+
+
+def _faults(data: bytes, _now: float) -> Reading:
+    reading = FAULTS.read("faults", data)
+    reading.values["error_flags"] = word = int.from_bytes(data[:4], "little")
+    if word > 0xFF:  # The sources disagree on what these bits mean.
+        reading.reports["faults"]["general_fault"] = Level.CRITICAL
+    return reading
+
+
+class JkOptions(FamilyOptions):
+    address: Integer = Field(0, ge=0, le=MAX_ADDRESS)
+
+
+class Jk(Protocol[JkOptions]):
+    name = "jk"
+    options_type = JkOptions
+    sends_extremes = True
+
+    def messages(self) -> Iterator[Message]:
+        address, slow = self.options.address, every(1)
+        can_ids = 0x2F4 + address, 0x4F4 + address, 0x5F4 + address, 0x7F4 + address
+        # Version 1's document says that discharge is positive; what runs on real packs disagrees.
+        yield from jk_family.messages(can_ids, (0.1, 0.1, 1), self.options, charging_sign=1, first_sensor=0)
+        wide = EXTENDED + address
+        yield Message.from_layout("capacity", wide + 0x18F128F4, slow, CAPACITY)
+        yield Message.from_layout("temperatures", wide + 0x18F228F4, slow, TEMPERATURES)
+        yield Message("faults", wide + 0x18F328F4, 2, slow, _faults)
+        yield Message.from_layout("information", wide + 0x18F428F4, slow, INFORMATION)
+        yield Message.from_layout("switches", wide + 0x18F528F4, slow, SWITCHES)
+        yield Message.from_layout("charge_request", wide + 0x1806E5F4, slow, CHARGE_REQUEST, shortest=4, shared=True)
+        for n in range(7):
+            cells = Layout(*(Cell(str(4 * n + k + 1), 2 * k, bits=16, scale=0.001, absent=(0,)) for k in range(4)))
+            yield Message.from_layout(
+                f"cells_{4 * n + 1}_{4 * n + 4}", wide + 0x18E028F4 + (n << 16), every(1.5), cells
+            )
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        for address in range(MAX_ADDRESS + 1):
+            # Its 11-bit ids are anybody's: a Tritium pack at 0x200 sends 0x2F4 too.
+            if {0x2F4 + address, 0x4F4 + address} <= survey.ids.keys():
+                trial = cls.trial(survey, address=address)
+                if "status" in trial.readings and trial.has_plausible_cells():
+                    cells_in_series = median(trial.numbers("voltage_v")) / median(trial.numbers("cell_max_v"))
+                    if 1 <= cells_in_series <= 33:
+                        yield trial.finding("", **({"address": address} if address else {}))
+
+    def guard(self) -> Guard:
+        self.options.check_can_guard()
+        return Guard(("voltage_v", *EXTREMES), once_seen=(("faults", "switches"), ("charge_request",)))

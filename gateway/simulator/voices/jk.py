@@ -1,0 +1,80 @@
+"""A JK BMS, and the BB51100A that shares its first four messages."""
+
+import struct
+from statistics import fmean
+from typing import ClassVar
+
+from gateway.simulator.voices.base import Frames, Schedule, Voice, bits, extremes, milli
+from gateway.telemetry.frame import EXTENDED
+
+_START_BITS = {"cell_overvoltage": 0, "cell_undervoltage": 2, "cell_imbalance": 8, "overtemperature": 14, "soc_low": 20}
+
+
+class _FamilyVoice(Voice):
+    can_ids: ClassVar[tuple[int, int, int, int]]
+    charging_sign: ClassVar[int]
+    first_sensor: ClassVar[int]
+
+    def _id(self, can_id: int) -> int:
+        return can_id + int(getattr(self.options, "address", 0))
+
+    def _status(self) -> Frames:
+        pack = self.pack
+        fields = (
+            round(pack.voltage_v * 10),
+            round((400 + self.charging_sign * pack.current_a) * 10),
+            round(pack.soc * 100),
+        )
+        yield self._id(self.can_ids[0]), struct.pack("<HHB3x", *fields)
+
+    def _cell_extremes_and_alarms(self) -> Frames:
+        low, low_at, high, high_at = extremes(self.pack.cell_voltages)
+        yield self._id(self.can_ids[1]), struct.pack("<HBHB2x", milli(high), high_at + 1, milli(low), low_at + 1)
+        if alarms := self.pack.alarms():
+            word = sum(4 - level << _START_BITS[name] for name, level in alarms.items())
+            yield self._id(self.can_ids[3]), struct.pack("<I4x", word)
+
+    def _temperature_extremes(self) -> Frames:
+        sensors, first = self.pack.temperatures(2), self.first_sensor
+        low, low_at, high, high_at = extremes(sensors)
+        fields = round(high) + 50, high_at + first, round(low) + 50, low_at + first, round(fmean(sensors)) + 50
+        yield self._id(self.can_ids[2]), struct.pack("<5B3x", *fields)
+
+
+class Bb51100aVoice(_FamilyVoice):
+    can_ids = (EXTENDED | 0x18FFA2F4, EXTENDED | 0x18FFA4F4, EXTENDED | 0x18FFA5F4, EXTENDED | 0x18FFAFF4)
+    charging_sign, first_sensor = -1, 1
+
+    def schedule(self) -> Schedule:
+        return {20: self._status, 100: lambda: (*self._cell_extremes_and_alarms(), *self._temperature_extremes())}
+
+
+class JkVoice(_FamilyVoice):
+    max_cells = 28
+    can_ids = (0x2F4, 0x4F4, 0x5F4, 0x7F4)
+    charging_sign, first_sensor = 1, 0
+
+    def schedule(self) -> Schedule:
+        return {100: lambda: (*self._status(), *self._cell_extremes_and_alarms()), 1000: self._slow, 1500: self._cells}
+
+    def _slow(self) -> Frames:
+        pack = self.pack
+        full = round(pack.CAPACITY_AH * 10)
+        sensors = (round(degrees) + 50 for degrees in pack.temperatures(3))
+        payloads = {
+            0x18F128F4: struct.pack("<4H", round(pack.soc * full), full, 31200, 78),
+            0x18F228F4: struct.pack("<4B4x", 0x07, *sensors),
+            0x18F328F4: struct.pack("<I4x", 0x10 * ("cell_overvoltage" in pack.alarms())),
+            0x18F428F4: struct.pack("<IHBx", 86400, 0, 98),
+            0x18F528F4: struct.pack(
+                "<B7x", bits(*[pack.contactor_closed] * 2, False, False, pack.on_charger, pack.key_on)
+            ),
+            0x1806E5F4: struct.pack(">HH4x", 35 * len(pack.cells), 200),
+        }
+        yield from self._temperature_extremes()
+        yield from ((self._id(EXTENDED | can_id), data) for can_id, data in payloads.items())
+
+    def _cells(self) -> Frames:
+        cells = b"".join(struct.pack("<H", milli(volts)) for volts in self.pack.cell_voltages)
+        for n in range((len(cells) + 7) // 8):
+            yield self._id(EXTENDED | 0x18E028F4 + (n << 16)), cells[8 * n : 8 * n + 8].ljust(8, b"\0")

@@ -1,0 +1,77 @@
+"""What every battery gets, whatever its protocol, from signals that arrive in separate messages."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import inf
+
+from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import Value
+
+_INPUTS = {
+    "voltage_v": "power_w", "current_a": "power_w", "cell_min_v": "cell_delta_v", "cell_max_v": "cell_delta_v",
+}  # fmt: skip
+
+
+def add_derived(values: dict[str, Value]) -> None:
+    """Add power and cell spread, where their inputs are present."""
+    if "voltage_v" in values and "current_a" in values:
+        values["power_w"] = round(float(values["voltage_v"]) * float(values["current_a"]), 3) + 0.0
+    if "cell_min_v" in values and "cell_max_v" in values:
+        # The extremes are sampled apart, so a real pack can report its minimum above its maximum.
+        values["cell_delta_v"] = max(0.0, round(float(values["cell_max_v"]) - float(values["cell_min_v"]), 4))
+
+
+class Deriver:
+    """A derived value joins the event of whichever input came last, and only while the others are fresh."""
+
+    def __init__(self, *, from_cells: bool) -> None:
+        """`from_cells`: the device sends no extremes of its own."""
+        self._from_cells = from_cells
+        self._inputs: dict[str, tuple[Value, float]] = {}
+        self._cells: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
+        self._sensors: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
+
+    def wants(self, reading: Reading) -> bool:
+        values = reading.values
+        lone_input = any(name in values and (output not in values or self._inputs) for name, output in _INPUTS.items())
+        withdraws = bool(reading.invalid) and not _INPUTS.keys().isdisjoint(reading.invalid)
+        return lone_input or withdraws or (self._from_cells and bool(reading.cells or reading.temperatures))
+
+    def complete(self, reading: Reading, now: float, expires: float) -> Reading:
+        own, key, added = reading.values, (reading.message, reading.variant), {}
+        withdrawn = tuple({_INPUTS[name] for name in reading.invalid if name in _INPUTS})
+        for name in _INPUTS:
+            if name in own or name in reading.invalid:
+                self._inputs[name] = (own[name], expires) if name in own else (0, -inf)
+        if outputs := {output for name, output in _INPUTS.items() if name in own}:
+            known = {name: value for name, (value, until) in self._inputs.items() if now < until}
+            add_derived(known)
+            added = {name: known[name] for name in outputs if name in known}
+        if self._from_cells and reading.cells:
+            self._cells[key] = reading.cells, expires
+            add_derived(extremes := _extremes(self._cells, now, "cell", "v"))
+            added |= extremes
+        if self._from_cells and (sensors := {int(n): c for n, c in reading.temperatures.items() if n.isdecimal()}):
+            self._sensors[key] = sensors, expires
+            added |= _extremes(self._sensors, now, "temperature", "c")
+        added = {name: value for name, value in added.items() if name not in own}
+        return (
+            replace(reading, values=own | added, invalid=reading.invalid + withdrawn) if added or withdrawn else reading
+        )
+
+
+def _extremes(
+    parts: Mapping[tuple[str, int], tuple[Mapping[int, float], float]], now: float, what: str, unit: str
+) -> dict[str, Value]:
+    """Nothing, while a part of the pack has gone silent: the extremes of the rest would mislead."""
+    merged: dict[int, float] = {}
+    for part, until in parts.values():
+        if now < until:
+            merged.update(part)
+    if any(not part.keys() <= merged.keys() for part, _ in parts.values()):
+        return {}
+    low, high = min(merged, key=merged.__getitem__), max(merged, key=merged.__getitem__)
+    return {
+        f"{what}_min_{unit}": merged[low], f"{what}_min_number": low,
+        f"{what}_max_{unit}": merged[high], f"{what}_max_number": high,
+    }  # fmt: skip

@@ -1,0 +1,64 @@
+"""Running totals of a battery's charge and energy."""
+
+from collections.abc import Sequence
+from math import inf
+
+from gateway.telemetry.event import Event, Reading
+from gateway.telemetry.signals import Value
+from gateway.telemetry.state import Lifetime
+
+TOTALS = ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")
+REPORT_S = 1.0
+_HOUR_NS = 3.6e12
+
+
+class Meter:
+    """Counts every current frame, by the trapezoid rule, and never across a gap.
+
+    What it shows is held between a floor and a ceiling. Whoever stores the totals keeps the ceiling
+    on disk, and makes it the floor after a crash: so what was shown before is never undercut.
+    """
+
+    def __init__(self) -> None:
+        self.counted = [0.0] * len(TOTALS)
+        self.floor: Sequence[float] = (0.0,) * len(TOTALS)
+        self.ceiling: Sequence[float] = (inf,) * len(TOTALS)
+        self._last_ns = 0
+        self._amperes: float | None = None
+        self._watts: float | None = None
+        self._gap_after = self._report_at = -inf
+
+    def shown(self) -> list[float]:
+        return [min(max(x, low), high) for x, low, high in zip(self.counted, self.floor, self.ceiling, strict=True)]
+
+    def count(self, event: Event) -> tuple[Event, Lifetime] | None:
+        """Take an event that has a current, or an invalid one. About once a second, returns the totals."""
+        values, max_age_s = event.reading.values, event.expires - event.received
+        amperes: float | None = values.get("current_a")  # type: ignore[assignment]
+        watts: float | None = values.get("power_w")  # type: ignore[assignment]
+        elapsed_ns = event.time_ns - self._last_ns
+        # The frames' own times are exact; the monotonic clock catches a gap that a clock step hides.
+        if 0 <= elapsed_ns < max_age_s * 1e9 and event.received < self._gap_after:
+            self._add(0, self._amperes, amperes, elapsed_ns / _HOUR_NS)
+            self._add(2, self._watts, watts, elapsed_ns / _HOUR_NS)
+        elif event.received >= self._gap_after:
+            self._report_at = event.received + REPORT_S
+        self._last_ns, self._amperes, self._watts, self._gap_after = event.time_ns, amperes, watts, event.expires
+        if event.received < self._report_at:
+            return None
+        self._report_at = event.received + REPORT_S
+        totals: dict[str, Value] = {name: round(total, 4) for name, total in zip(TOTALS, self.shown(), strict=True)}
+        lifetime = Lifetime(max_age_s + REPORT_S, foreign=True)
+        expires = event.received + lifetime.max_age_s
+        return Event(event.time_ns, event.received, expires, event.device, Reading("totals", totals)), lifetime
+
+    def _add(self, index: int, before: float | None, after: float | None, hours: float) -> None:
+        if before is None or after is None:
+            return
+        if before * after >= 0:
+            area = (before + after) / 2 * hours
+            self.counted[index + (area < 0)] += abs(area)
+        else:  # Two triangles, either side of zero.
+            high, low = max(before, after), min(before, after)
+            self.counted[index] += high * high / (high - low) / 2 * hours
+            self.counted[index + 1] += low * low / (high - low) / 2 * hours

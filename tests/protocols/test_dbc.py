@@ -1,0 +1,172 @@
+import re
+import struct
+
+import pytest
+from pydantic import ValidationError
+
+from gateway.config import explain
+from tests.support.decoding import EXAMPLE_DBC, Rig, decode, decode_log, device
+from tests.support.parts import capture
+
+STATUS, PAGE_0, PAGE_1 = "300#2805" + "9CFF" + "A1" + "02" + "41", "301#000CE40CEE", "301#010CF80CDA"
+HEAD = 'VERSION ""\nNS_ :\nBS_:\nBU_: BMS\n'
+
+
+@pytest.fixture
+def dbc(tmp_path):
+    def write(text, encoding="utf-8"):
+        (tmp_path / "device.dbc").write_bytes((HEAD + text).replace("\n", "\r\n").encode(encoding))
+        return {"file": str(tmp_path / "device.dbc"), "map": {}}
+
+    return write
+
+
+def signal(name, place, scale="(1,0) [0|0]", unit=""):
+    return f' SG_ {name} : {place} {scale} "{unit}" BMS\n'
+
+
+def test_signals_keep_their_names_and_have_one_type_each():
+    values = decode("dbc", STATUS, map={})["values"]
+    assert values == {
+        "pack_voltage": 13200,
+        "pack_current": -10,
+        "state_of_charge": 80.5,
+        "mode": "Run",
+        "too_hot": False,
+        "cell_temp": 25,
+    }
+    assert [type(value) for value in values.values()] == [float, float, float, str, bool, float]
+    assert decode("dbc", "300#28059CFFA10741", map={})["values"].items() >= {"mode": "3", "too_hot": True}.items()
+
+
+def test_the_map_makes_it_a_battery_like_any_other():
+    rig = Rig("dbc")
+    rig.feed(STATUS, PAGE_0, PAGE_1)
+    state = rig.state()
+    assert (state["cells"], state["temperatures"]) == ({"1": 3.3, "2": 3.31, "3": 3.32, "4": 3.29}, {"1": 25})
+    assert state["values"].items() >= {
+        "voltage_v": 13.2, "current_a": 10, "power_w": 132, "soc_pct": 80.5, "contactor_closed": True,
+        "cell_min_number": 4, "cell_max_v": 3.32, "cell_delta_v": 0.03, "temperature_max_c": 25,
+    }.items()  # fmt: skip
+    (event,) = rig.feed("300#28059CFFA10541")
+    assert (event["alarms"], event["values"]["contactor_closed"]) == ({"overtemperature": "critical"}, False)
+
+
+def test_periods_come_from_the_file_or_the_option_and_pages_age_apart():
+    rig = Rig("dbc")
+    rig.feed(STATUS, PAGE_0)
+    rig.wait(2.9, PAGE_1)
+    assert ("voltage_v" in rig.state()["values"], len(rig.state()["cells"])) == (False, 4)
+    rig.wait(0.2, PAGE_1)
+    assert (list(rig.state()["cells"]), "cell_max_v" in rig.state()["values"]) == (["3", "4"], False)
+    rig = Rig("dbc", period_s=10)
+    rig.feed(STATUS)
+    rig.wait(29)
+    assert "voltage_v" in rig.state()["values"]
+
+
+def test_an_undefined_page_is_ignored():
+    rig = Rig("dbc")
+    assert (rig.feed("301#020CE40CEE"), rig.counters.ignored) == ([], 1)
+
+
+def test_floats_markers_ranges_and_awkward_names(dbc):
+    keys = dbc(
+        "BO_ 2566869221 BMSInfo2: 8 BMS\n" + signal("SOCFloat", "0|32@1-") + signal("Time", "39|12@0-", "(0.1,0) [-10|10]", "s")
+        + signal("Volts", "48|8@1+", unit="V") + signal("Counter", "56|8@1+") + "BO_ 2 Other: 1 BMS\n" + signal("Counter", "0|8@1+")
+        + 'VAL_ 2566869221 Volts 255 "SNA" ;\nSIG_VALTYPE_ 2566869221 SOCFloat : 1;\n'
+    )  # fmt: skip
+    event = decode("dbc", f"18FF50E5#{struct.pack('<f', 0.1).hex()}FFD03007", **keys)
+    assert event["message"] == "bms_info2"
+    assert event["values"] == {"soc_float": 0.1, "dbc_time": -0.3, "volts": 48, "bms_info2_counter": 7}
+    assert decode("dbc", "18FF50E5#0000C07F0650FF07", **keys)["values"] == {"bms_info2_counter": 7}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "label", "option"),
+    [("cp1252", "Prüfen", None), ("utf-8-sig", "Prüfen", None), ("utf-16", "充电", None), ("gbk", "充电", "gbk")],
+)
+def test_files_in_windows_encodings(dbc, encoding, label, option):
+    keys = dbc("BO_ 1 M: 1 BMS\n" + signal("S", "0|8@1+") + f'VAL_ 1 S 1 "{label}" ;\n', encoding)
+    assert decode("dbc", "001#01", encoding=option, **keys)["values"] == {"s": label}
+
+
+GOOD = "BO_ 1 M: 2 BMS\n" + signal("A", "0|8@1+")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (GOOD + " SG_ B : 8|8@1+ (1,0 BMS\n", {}, "device.dbc: line 7, column"),
+        (GOOD + signal("B", "4|8@1+") + "BO_ 2 N: 1 BMS\n" + signal("C", "0|8@1+"), {}, "line 7: .*overlapping"),
+        (GOOD + "BO_ 2 N: 1 BMS\n" + signal("C", "4|8@1+"), {}, "line 8: .*does not fit"),
+        (GOOD + "BO_ 4096 N: 1 BMS\n" + signal("C", "0|8@1+"), {}, "line 7: .*11 bits"),
+        (GOOD + "BO_ 1 N: 1 BMS\n" + signal("C", "0|8@1+"), {}, "line 7: N has the frame_id of an earlier"),
+        ("", {}, "defines no message"),
+        (GOOD, {"file": "none.dbc"}, "none.dbc: No such file"),
+        (GOOD, {"encoding": "klingon"}, "no encoding 'klingon'"),
+        (GOOD, {"map": {"M.B": "soc_pct"}}, "no signal 'M.B'; did you mean 'M.A'"),
+        (GOOD, {"map": {"A": "voltage"}}, "did you mean 'voltage_v'"),
+        (GOOD, {"map": {"A": "charged_wh"}}, "no catalogue signal"),
+        (GOOD, {"map": {"A": "alarm.overtemp"}}, "did you mean 'overtemperature'"),
+        (GOOD, {"map": {"A": {"name": "soc_pct", "factor": 2}}}, "map.A.factor: unknown key"),
+    ],
+)
+def test_a_bad_file_or_map_is_a_configuration_error(dbc, text, options, expected):
+    with pytest.raises(ValidationError) as caught:
+        device("dbc", **dbc(text) | options)
+    assert re.search(expected, explain(caught.value)[0])
+
+
+def test_it_guards_only_with_a_sufficient_map_and_short_periods():
+    for options, reason in (
+        ({"map": {"PackVoltage": "voltage_v"}}, "whose map gives"),
+        ({"period_s": 5}, "set period_s"),
+    ):
+        with pytest.raises(ValueError, match=reason):
+            device("dbc", **{"file": str(EXAMPLE_DBC)} | options).build().guard()
+
+
+def milli(name):
+    return {"name": name, "scale": 0.001}
+
+
+def test_the_published_files_agree_with_our_own_decoders_on_every_frame():
+    pack = {
+        "Voltage": milli("voltage_v"), "Current": milli("current_a"), "SOCAh": "consumed_ah",
+        "SOCPercent": {"name": "soc_pct", "scale": 100},  # The file labels a fraction as per cent.
+        "BalanceSOCAh": "balance_ah", "BalanceSOCPercent": {"name": "balance_pct", "scale": 100},
+        "MinimumCellVoltage": milli("cell_min_v"), "MaximumCellVoltage": milli("cell_max_v"),
+        "MinCellTemp": "temperature_min_c", "MaxCellTemp": "temperature_max_c", "SerialNumber": "serial",
+        "MinCellTempCMU": "temperature_min_number", "MaxCellTempCMU": "temperature_max_number",
+        "ChargingCellVoltageError": milli("charge_cell_error_v"), "CellTemperatureMargin": "temperature_margin_c",
+        "DischargingCellVoltageError": milli("discharge_cell_error_v"), "TotalPackCapacity": "design_ah",
+        "VoltageThresholdRising": milli("balance_start_v"), "VoltageThresholdFalling": milli("balance_stop_v"),
+        "BmsCmuCount": "cmu_count", "BmsBmuFirmwareBuildNo": "firmware", "FanSpeed0": "fan0_rpm", "FanSpeed1": "fan1_rpm",
+        "FanAndContactorsCurrent": milli("fan_supply_a"), "CmuCurrent": milli("cmu_supply_a"),
+        "PrechargeState": {"name": "contactor_closed", "when": [4]}, "BmuModelId": "model_id",
+        "PrechargeTimerCounter": {"name": "precharge_timer_s", "scale": 0.01}, "BmuHardwareVersion": "hardware_version",
+        "StatusCellOverVolt": "alarm.cell_overvoltage",
+        "StatusCmuCanBusPower": {"name": "alarm.cmu_power_fault", "when": [0]},
+    }  # fmt: skip
+    charger = {
+        "OutputVoltage": "voltage_v", "OutputCurrent": "current_a", "MaxVoltage": "setpoint_v", "MaxCurrent": "setpoint_a",
+        "Control": {"name": "output_enabled", "when": [0]},
+        "CommunicationState": {"name": "alarm.communication_timeout", "level": "info"},
+    }  # fmt: skip
+    for protocol, file, rules, count in (("tritium", "prohelion", pack, 6826), ("tc-charger", "elcon", charger, 878)):
+        theirs = device("dbc", "dbc", file=str(capture(f"dbc/{file}.dbc")), map=rules, kind="charger")
+        events, _ = decode_log(capture("tritium_elcon_charge.log"), device(protocol), theirs)
+        events = [event for event in events if event["message"] != "totals"]
+        pairs = [(events[at - 1], event) for at, event in enumerate(events) if event["device"] == "dbc"]
+        compared = set()
+        for ours, other in pairs:
+            # The file has the precharge timer's flag in the wrong byte.
+            names = ours["values"].keys() & other["values"].keys() - {"precharge_timer_elapsed"}
+            assert {n: ours["values"][n] for n in names} == pytest.approx(
+                {n: other["values"][n] for n in names}, abs=1e-4
+            )
+            assert (ours["time"], ours.get("alarms")) == (other["time"], other.get("alarms"))
+            compared |= names
+        targets = {rule if isinstance(rule, str) else rule["name"] for rule in rules.values()}
+        assert (len(pairs), compared >= {name for name in targets if "." not in name}) == (count, True)

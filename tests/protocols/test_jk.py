@@ -1,0 +1,67 @@
+import pytest
+
+from tests.support.decoding import Rig, decode
+
+
+def test_frames_of_a_real_pack():
+    assert decode("jk", "2F4#4002A00F64000000")["values"] == {
+        "voltage_v": 57.6,
+        "current_a": 0,
+        "soc_pct": 100,
+        "power_w": 0,
+    }
+    assert decode("jk", "18F228F4#1047474650470000")["temperatures"] == {
+        "1": 21,
+        "2": 21,
+        "mosfet": 20,
+        "4": 30,
+        "5": 21,
+    }
+
+
+@pytest.mark.parametrize(
+    ("frame", "values"),
+    [
+        ("2F4#1301D71133", {"voltage_v": 27.5, "current_a": 56.7, "soc_pct": 51, "power_w": 1559.25}),
+        (
+            "4F4#100E01110E02",
+            {"cell_max_v": 3.6, "cell_max_number": 1, "cell_min_v": 3.601, "cell_min_number": 2, "cell_delta_v": 0},
+        ),
+        (
+            "5F4#4801470047",
+            {"temperature_max_c": 22, "temperature_max_number": 2, "temperature_min_c": 21, "temperature_min_number": 1,
+             "temperature_avg_c": 21},
+        ),
+        ("18F128F4#2C019001E8036400", {"remaining_ah": 30, "full_ah": 40, "cycled_ah": 100, "cycles": 100}),
+        ("18F428F4#C8000000280A64", {"runtime_s": 200, "heater_a": 2.6, "soh_pct": 100}),
+        (
+            "18F528F4#2D",
+            {"charge_enabled": True, "discharge_enabled": False, "balancing": True, "heater_on": True,
+             "charger_connected": False, "key_on": True},
+        ),
+        ("1806E5F4#034800C8", {"charge_limit_v": 84, "charge_limit_a": 20}),
+        ("1806E5F4#034800C801000000", {"charge_limit_v": 84, "charge_limit_a": 20, "charge_requested": False}),
+    ],
+)  # fmt: skip
+def test_message(frame, values):
+    assert decode("jk", frame)["values"] == values
+
+
+def test_absent_sensors_and_cells():
+    assert decode("jk", "18F228F4#FF4700FF0031")["temperatures"] == {"1": 21, "5": -1}
+    event = decode("jk", "18E628F4#AD0E0000A30E0000")
+    assert (event["cells"], "values" in event) == ({"25": 3.757, "27": 3.747}, False)
+
+
+def test_faults_and_alarms():
+    assert decode("jk", "7F4#03000000")["alarms"] == {"cell_overvoltage": "info"}
+    assert list(decode("jk", "18F328F4#FF000000")["alarms"]) == [
+        "wire_resistance", "mosfet_overtemperature", "cell_count_mismatch", "current_sensor_fault", "cell_overvoltage",
+        "pack_overvoltage", "charge_overcurrent", "short_circuit",
+    ]  # fmt: skip
+    event = decode("jk", "18F328F4#00000100")
+    assert (event["values"], event["alarms"]) == ({"error_flags": 0x10000}, {"general_fault": "critical"})
+
+
+def test_the_address_is_added_to_every_id():
+    assert Rig("jk", address=2).router.can_ids == {can_id + 2 for can_id in Rig("jk").router.can_ids}
