@@ -26,6 +26,8 @@ mutation: $(VENV)/.has-mutation
 	$(BIN)/mutmut results
 
 bench: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.cpu
+	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency
 	$(BIN)/python -m benchmarks.outage
 

@@ -154,11 +154,8 @@ class Tritium(Protocol[TritiumOptions]):
     @classmethod
     def recognise(cls, survey: Survey) -> Iterator[Finding]:
         for base in sorted(can_id - 0xFA for can_id in survey.ids if 0xFA <= can_id <= 0x7FC):
-            if base + 0xF8 not in survey.ids:
-                continue
-            trial = cls.trial(survey, base_id=base)
-            # A log shorter than a second has no heartbeat, so the fast messages must be convincing alone.
-            if "heartbeat" not in trial.readings and not (trial.has_plausible_cells() and _adds_up(trial)):
+            beats = any(data[:4] in GENERATIONS for data in survey.payloads(base))
+            if base + 0xF8 not in survey.ids or not (beats or _fast_frames_agree(survey, base)):
                 continue
             in_percent = any(_TWO_FLOATS(data)[1] > 1.5 for data in survey.payloads(base + 0xF4) if len(data) == 8)
             options = {"base_id": base} | ({"soc_is_percent": True} if in_percent else {})
@@ -229,12 +226,15 @@ class Tritium(Protocol[TritiumOptions]):
         return reading
 
 
-def _adds_up(trial: Trial) -> bool:
-    """The pack voltage is at least that of the cells up to the highest one's number, and not beyond a full pack."""
-    volts, numbers = trial.numbers("voltage_v"), trial.numbers("cell_max_number")
-    if not volts or not numbers or "charger_control" not in trial.readings:
+def _fast_frames_agree(survey: Survey, base: int) -> bool:
+    """A log shorter than a second has no heartbeat, so the cell extremes and the voltage must convince alone."""
+    extremes = [_cell_extremes(data, 0) for data in survey.payloads(base + 0xF8) if len(data) == 8]
+    trial = Trial({"extremes": extremes})
+    if any(reading.invalid for reading in extremes) or not trial.has_plausible_cells():
         return False
-    return 0.9 * min(numbers) * min(trial.numbers("cell_min_v")) <= max(volts) <= 5 * CELLS_PER_CMU * MAX_CMUS
+    volts = [int.from_bytes(data[:4], "little") / 1000 for data in survey.payloads(base + 0xFA)]
+    least_v = 0.9 * min(trial.numbers("cell_max_number")) * min(trial.numbers("cell_min_v"))
+    return base + 0xF6 in survey.ids and least_v <= max(volts) <= 5 * CELLS_PER_CMU * MAX_CMUS
 
 
 def _cmu_messages(cmu: int) -> tuple[str, str, str]:

@@ -72,10 +72,15 @@ def test_an_undefined_page_is_ignored():
 
 def test_floats_markers_ranges_and_awkward_names(dbc):
     keys = dbc(
-        "BO_ 2566869221 BMSInfo2: 8 BMS\n" + signal("SOCFloat", "0|32@1-") + signal("Time", "39|12@0-", "(0.1,0) [-10|10]", "s")
-        + signal("Volts", "48|8@1+", unit="V") + signal("Counter", "56|8@1+") + "BO_ 2 Other: 1 BMS\n" + signal("Counter", "0|8@1+")
+        "BO_ 2566869221 BMSInfo2: 8 BMS\n"
+        + signal("SOCFloat", "0|32@1-")
+        + signal("Time", "39|12@0-", "(0.1,0) [-10|10]", "s")
+        + signal("Volts", "48|8@1+", unit="V")
+        + signal("Counter", "56|8@1+")
+        + "BO_ 2 Other: 1 BMS\n"
+        + signal("Counter", "0|8@1+")
         + 'VAL_ 2566869221 Volts 255 "SNA" ;\nSIG_VALTYPE_ 2566869221 SOCFloat : 1;\n'
-    )  # fmt: skip
+    )
     event = decode("dbc", f"18FF50E5#{struct.pack('<f', 0.1).hex()}FFD03007", **keys)
     assert event["message"] == "bms_info2"
     assert event["values"] == {"soc_float": 0.1, "dbc_time": -0.3, "volts": 48, "bms_info2_counter": 7}
@@ -142,7 +147,8 @@ def test_the_published_files_agree_with_our_own_decoders_on_every_frame():
         "ChargingCellVoltageError": milli("charge_cell_error_v"), "CellTemperatureMargin": "temperature_margin_c",
         "DischargingCellVoltageError": milli("discharge_cell_error_v"), "TotalPackCapacity": "design_ah",
         "VoltageThresholdRising": milli("balance_start_v"), "VoltageThresholdFalling": milli("balance_stop_v"),
-        "BmsCmuCount": "cmu_count", "BmsBmuFirmwareBuildNo": "firmware", "FanSpeed0": "fan0_rpm", "FanSpeed1": "fan1_rpm",
+        "BmsCmuCount": "cmu_count", "BmsBmuFirmwareBuildNo": "firmware",
+        "FanSpeed0": "fan0_rpm", "FanSpeed1": "fan1_rpm",
         "FanAndContactorsCurrent": milli("fan_supply_a"), "CmuCurrent": milli("cmu_supply_a"),
         "PrechargeState": {"name": "contactor_closed", "when": [4]}, "BmuModelId": "model_id",
         "PrechargeTimerCounter": {"name": "precharge_timer_s", "scale": 0.01}, "BmuHardwareVersion": "hardware_version",
@@ -150,7 +156,8 @@ def test_the_published_files_agree_with_our_own_decoders_on_every_frame():
         "StatusCmuCanBusPower": {"name": "alarm.cmu_power_fault", "when": [0]},
     }  # fmt: skip
     charger = {
-        "OutputVoltage": "voltage_v", "OutputCurrent": "current_a", "MaxVoltage": "setpoint_v", "MaxCurrent": "setpoint_a",
+        "OutputVoltage": "voltage_v", "OutputCurrent": "current_a", "MaxVoltage": "setpoint_v",
+        "MaxCurrent": "setpoint_a",
         "Control": {"name": "output_enabled", "when": [0]},
         "CommunicationState": {"name": "alarm.communication_timeout", "level": "info"},
     }  # fmt: skip

@@ -43,7 +43,7 @@ def test_a_greenway_pack_charging():
 
 def test_every_greenway_register():
     events, _ = decode_log(capture("greenway_registers.log"), device("greenway"))
-    *singles, summary = events
+    *singles, summary = (event for event in events if event["message"] != "totals")
     for name, value in {
         "voltage_v": 62.051, "current_a": -1.353, "soc_pct": 75, "soh_pct": 100, "full_ah": 35.602, "cycles": 78,
         "firmware": "3.14", "manufacture_date": "2022-03-01", "manufacturer": "GREENWAY", "model": "DM731611",

@@ -4,6 +4,7 @@ import base64
 import json
 import signal
 import subprocess
+import time
 import urllib.parse
 import urllib.request
 
@@ -111,7 +112,19 @@ class VictoriaMetrics(Server):
             f"-httpListenAddr=127.0.0.1:{self.port}",
             f"-storageDataPath={folder}/data",
             "-retentionPeriod=100y",
+            "-search.latencyOffset=1s",
         ]
+
+    def count(self, selector):
+        """Samples stored."""
+        http.open(f"{self.url}/internal/force_flush").close()
+        form = {
+            "query": f"sum(count_over_time({selector}[1d]) keep_metric_names)",
+            "nocache": 1,
+            "time": time.time() + 60,
+        }
+        with http.open(f"{self.url}/api/v1/query?{urllib.parse.urlencode(form)}") as response:
+            return sum(int(series["value"][1]) for series in json.load(response)["data"]["result"])
 
     def export(self, selector):
         http.open(f"{self.url}/internal/force_flush").close()
