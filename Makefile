@@ -25,7 +25,10 @@ mutation: $(VENV)/.has-mutation
 	$(BIN)/mutmut run
 	$(BIN)/mutmut results
 
+# About 20 minutes. Unbuffered output would slow the baseline, and uncompiled modules both.
+bench: export PYTHONUNBUFFERED =
 bench: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q gateway benchmarks tests
 	$(BIN)/python -m benchmarks.cpu
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.latency

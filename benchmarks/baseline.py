@@ -4,8 +4,8 @@ influxdb-client's Point and batching.
     python -m benchmarks.baseline CONFIG FD      as a daemon
     python -m benchmarks.baseline LOG            as `decode`
 
-It writes one point a frame, where the gateway writes one a cell, and it does nothing about staleness,
-alarms, totals or outages. Both favour it.
+It writes the same points as the gateway. It does nothing about staleness, alarms, totals, discovery
+or outages.
 """
 
 import json
@@ -14,7 +14,7 @@ import socket
 import sys
 import time
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -73,7 +73,21 @@ MESSAGES = {message.frame_id: message for message in Database(list(_messages()))
 def decode_log(path: str) -> None:
     for frame in can.LogReader(path):
         if message := MESSAGES.get(frame.arbitration_id):
-            print(json.dumps({"time": frame.timestamp, "message": message.name, "values": message.decode(frame.data)}))
+            print(
+                json.dumps(
+                    {"time": frame.timestamp, "message": message.name, "values": message.decode(bytes(frame.data))}
+                )
+            )
+
+
+def _points(message: str, values: Mapping[str, object]) -> Iterator[tuple[tuple[str, str], Mapping[str, object]]]:
+    """A point for each cell and each sensor, one for the other values, and the driver controls for both packs."""
+    if message == "controls":
+        yield from (((pack, message), values) for pack in BASES)
+    elif "c2" in values or "pcb" in values:
+        yield from (((message[0], message + name), {"first": value}) for name, value in values.items())
+    else:
+        yield (message[0], message), values
 
 
 def bridge(config: Path, fd: int) -> None:
@@ -95,10 +109,11 @@ def bridge(config: Path, fd: int) -> None:
         if frame is None or (message := MESSAGES.get(frame.arbitration_id)) is None:
             continue
         values = message.decode_simple(bytes(frame.data))
-        point = Point(message.name).tag("gateway", name).time(int(frame.timestamp * 1e9))
-        for field, value in values.items():
-            point.field(field, value)
-        writer.write("bms", record=point)
+        for tags, fields in _points(message.name, values):
+            point = Point("point").tag("gateway", name).tag("device", tags[0]).tag("part", tags[1])
+            for field, value in fields.items():
+                point.field(field, value)
+            writer.write("bms", record=point.time(int(frame.timestamp * 1e9)))
         if (now := time.monotonic()) - published.get(message.name, -1) >= 1:
             published[message.name] = now
             mqtt.publish(f"bms/{name}/{message.name}", json.dumps({"time": frame.timestamp, "values": values}))

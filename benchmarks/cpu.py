@@ -10,13 +10,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.baseline import MESSAGES
 from benchmarks.harness import FULL_BUS, machine, pack, simulate
 from benchmarks.servers import DEVICES, cost, points_in, running
+from gateway.bus.bursts import CAN_FRAME
 from gateway.bus.logs import Log
 from gateway.bus.logs.candump import format_line
-from gateway.bus.socketcan import CAN_FRAME
-from gateway.telemetry.frame import ID_MASK
 
 FLAT_OUT_FRAMES, PACED_FRAMES, LOG_FRAMES = 200_000, 15 * FULL_BUS, 500_000
 
@@ -49,11 +47,11 @@ def daemons() -> None:
         for name, source in traffic():
             for pace, rate, count in (("flat out", None, FLAT_OUT_FRAMES), (f"{FULL_BUS}/s", FULL_BUS, PACED_FRAMES)):
                 frames = repeated(source, count)
+                points = points_in(frames, DEVICES)
                 with site.start() as gateway:
-                    ours, our_points = cost(site, gateway, frames, rate, points_in(frames, DEVICES))
-                known = sum(CAN_FRAME.unpack(raw)[0] & ID_MASK in MESSAGES for raw in frames)
+                    ours, our_points = cost(site, gateway, frames, rate, points)
                 with site.start("benchmarks.baseline") as baseline:
-                    theirs, their_points = cost(site, baseline, frames, rate, known, baseline=True)
+                    theirs, their_points = cost(site, baseline, frames, rate, points, baseline=True)
                 print(f"  {name}, {pace}: {theirs / ours:.1f} times less")
                 print(
                     f"    gateway {ours:.1f} µs ({our_points}); baseline {theirs:.1f} µs ({their_points})", flush=True
@@ -70,14 +68,12 @@ def decoders() -> None:
             )
             (log := Path(folder, "frames.log")).write_text("".join(lines))
             ours, theirs = _best_s("gateway", "decode", str(log), *devices), _best_s("benchmarks.baseline", str(log))
-        print(
-            f"  decode of {LOG_FRAMES:,} frames, {name}: {theirs / ours:.1f} times as fast ({ours:.2f} s, {theirs:.2f} s)"
-        )
+        print(f"  decode of {name}: {theirs / ours:.1f} times as fast ({ours:.2f} s, {theirs:.2f} s)")
 
 
 def _best_s(*arguments: str) -> float:
     times = []
-    for _ in range(2):
+    for _ in range(3):
         began = time.monotonic()
         subprocess.run(
             [sys.executable, "-m", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from gateway.bus.socketcan import CAN_FRAME
+from gateway.bus.bursts import CAN_FRAME
 from gateway.config import DeviceConfig
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation

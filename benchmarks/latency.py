@@ -13,7 +13,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from benchmarks.harness import FULL_BUS, Subject, machine, pack, percentiles, simulate
-from gateway.bus.socketcan import CAN_FRAME
+from gateway.bus.bursts import CAN_FRAME
 from tests.control.rig import COMMANDS, HEALTHY_XDY, TC, XDY, charger_status, xdy_extremes, xdy_status
 from tests.support.clients import Listener
 from tests.support.decoding import frame

@@ -11,7 +11,7 @@ from random import Random
 from tempfile import TemporaryDirectory
 
 from benchmarks.harness import Subject, machine, simulate
-from gateway.bus.socketcan import CAN_FRAME
+from gateway.bus.bursts import CAN_FRAME
 from gateway.config import Config
 from gateway.daemon import HEALTH_INTERVAL_S, Daemon
 from gateway.outputs.influx.output import InfluxOutput

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from benchmarks.harness import Subject
-from gateway.bus.socketcan import CAN_FRAME
+from gateway.bus.bursts import CAN_FRAME
 from gateway.config import DeviceConfig
 from gateway.protocols.router import Router
 from tests.control.rig import COMMANDS, LIMITS
@@ -31,12 +31,13 @@ _WITNESSES = (
 def points_in(frames: Sequence[bytes], devices: Sequence[dict[str, Any]]) -> int:
     """How many the gateway should store for these frames of one bus."""
     router = Router({keys["name"]: DeviceConfig.model_validate(keys).build() for keys in devices}, totals=False)
-    readings = (event.reading for raw in frames for event in router.route([(0, *CAN_FRAME.unpack(raw)[::2])], 0))
+    unpacked = ((0, can_id, data[:length]) for can_id, length, data in map(CAN_FRAME.unpack, frames))
+    readings = (event.reading for frame in unpacked for event in router.route([frame], 0))
     return sum(bool(reading.values) + len(reading.cells) + len(reading.temperatures) for reading in readings)
 
 
 class Site:
-    """The database is VictoriaMetrics: influxdb-client's own batching needs `/api/v2/write`, and Debian's InfluxDB lacks it."""
+    """The database is VictoriaMetrics: the baseline needs `/api/v2/write`, which Debian's InfluxDB lacks."""
 
     def __init__(self, folder: Path, broker: Mosquitto, database: VictoriaMetrics) -> None:
         self._folder, self._broker, self._database = folder, broker, database

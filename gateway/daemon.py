@@ -1,7 +1,5 @@
 """The running gateway: readers, routers and outputs, wired together."""
 
-import gc
-import sys
 import threading
 import time
 from collections import Counter
@@ -23,7 +21,7 @@ from gateway.protocols.router import Router
 from gateway.telemetry.event import AlarmChange, Change
 from gateway.telemetry.frame import ECHO, Frame
 from gateway.telemetry.payloads import seconds
-from gateway.threads import Crew, join_by
+from gateway.threads import Crew, join_by, tune_interpreter
 from gateway.totals import TotalsFile
 
 log = structlog.get_logger()
@@ -32,8 +30,6 @@ TICK_S = 0.25
 HEALTH_INTERVAL_S = 5
 STALLED_AFTER_S = 10
 EXPIRE_INTERVAL_S = 0.05
-SWITCH_INTERVAL_S = 0.001
-"""Python's default of 5 ms would let a busy output keep an interlock waiting."""
 # Seconds into a shutdown at which each stage is given up.
 CONTROL_STOPPED_S, READERS_STOPPED_S, OUTPUTS_STOPPED_S = 5.3, 6.5, 8.5
 
@@ -176,8 +172,7 @@ class Daemon:
         return [name for name, last in progress.items() if time.monotonic() - last > STALLED_AFTER_S]
 
     def _start(self) -> None:
-        sys.setswitchinterval(SWITCH_INTERVAL_S)
-        gc.freeze()  # What the imports built need not be searched for garbage again.
+        tune_interpreter()
         self._readers = [self._crew.start(f"bus-{bus.name}", bus.reader.run) for bus in self.buses]
         for output in self.outputs:
             output.start(self._crew)

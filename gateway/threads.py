@@ -1,14 +1,13 @@
 """Threads that cannot die unnoticed."""
 
+import gc
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import repeat, starmap
 from typing import TypeVar
-
-import structlog
-
-log = structlog.get_logger()
 
 T = TypeVar("T")
 
@@ -24,8 +23,10 @@ class Crew:
             try:
                 work()
             except BaseException:
+                import structlog  # Only here, since `decode` uses this module and has no log.
+
                 self.failed.set()
-                log.exception("thread failed", thread=name)
+                structlog.get_logger().exception("thread failed", thread=name)
 
         # Daemon threads, so that one stuck in a system call cannot hold up the exit.
         thread = threading.Thread(target=run, name=name, daemon=True)
@@ -41,4 +42,11 @@ def join_by(thread: threading.Thread | None, deadline: float) -> None:
 def drain(waiting: deque[T], most: int | None = None) -> Iterator[T]:
     """Take what is in a queue now, while other threads go on adding to it."""
     count = len(waiting) if most is None else min(most, len(waiting))
-    return (waiting.popleft() for _ in range(count))
+    return starmap(waiting.popleft, repeat((), count))
+
+
+def tune_interpreter() -> None:
+    """For a process that handles frames. Call it once the imports are done."""
+    sys.setswitchinterval(0.001)  # The default of 5 ms would let a busy output keep an interlock waiting.
+    gc.set_threshold(50_000)  # Events form no cycles, and searching them for any costs more than making them.
+    gc.freeze()

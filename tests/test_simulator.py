@@ -4,8 +4,7 @@ from gateway.protocols.router import Router
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
 from gateway.telemetry.event import AlarmChange
-from gateway.telemetry.payloads import event_payload
-from tests.support.decoding import device, frame, series
+from tests.support.decoding import device, event_payload, frame, series
 
 BATTERIES = ["xdy", "bb51100a", "tritium", "greenway", "jk", "pylontech"]
 

@@ -23,7 +23,9 @@ class LinkError(Exception):
 
 class Link(Protocol):
     state: LinkState
-    kernel_drops: int
+
+    @property
+    def kernel_drops(self) -> int: ...
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
         """Wait for frames. Returns them with the monotonic time at which the first arrived."""

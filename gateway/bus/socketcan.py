@@ -1,5 +1,5 @@
-"""SocketCAN. python-can opens the socket and sets the filters; we read it ourselves, because its
-`recv` costs three times as much and hides both the drop count and which frames are our own."""
+"""SocketCAN. python-can opens the socket and sets the filters. We read it ourselves: its `recv` is slow,
+and hides both the drop count and which frames are our own."""
 
 import errno
 import fcntl
@@ -14,25 +14,20 @@ from typing import Self, cast
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
+from gateway.bus.bursts import CAN_FRAME, BurstReceiver
 from gateway.bus.link import MAX_BURST, LinkError, LinkState, describe, open_bus
 from gateway.config import BusConfig
-from gateway.telemetry.frame import ECHO, ERROR, EXTENDED, ID_MASK, Frame
+from gateway.telemetry.frame import ERROR, EXTENDED, ID_MASK, Frame
 
-SO_TIMESTAMPNS, SO_RXQ_OVFL = 35, 40
 SIOCGIFFLAGS, IFF_UP, IFF_RUNNING = 0x8913, 0x1, 0x40
-CAN_ERR_BUSOFF = 0x40
+_BUS_OFF = ERROR | 0x40
 MAX_FILTERS = 512
 RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024
 
-GATHER_S = 0.005
-"""A pause after each burst. At real frame rates a wake-up costs more than decoding does."""
+GATHER_S = 0.010
+"""A pause after each burst. At real frame rates a wake-up costs far more than decoding does. This is
+also most of the delay between a frame and an interlock's answer, which is promised to be under 20 ms."""
 STATE_CHECK_S = 0.5
-
-CAN_FRAME = struct.Struct("=IB3x8s")
-_MSG_CONFIRM = int(socket.MSG_CONFIRM)
-_TIMESPEC = struct.Struct("@ll")
-_DROP_COUNT = struct.Struct("@I")
-_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_DROP_COUNT.size)
 
 
 def kernel_filters(can_ids: Collection[int]) -> list[CanFilter] | None:
@@ -68,19 +63,20 @@ def interface_state(channel: str) -> LinkState:
 class SocketCanLink:
     def __init__(self, sock: socket.socket, channel: str, bus: SocketcanBus | None = None) -> None:
         self.state: LinkState = "up"
-        self.kernel_drops = 0
         self._socket = sock
         self._channel = channel
         self._bus = bus
-        sock.setblocking(False)
-        sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-        sock.setsockopt(socket.SOL_SOCKET, SO_RXQ_OVFL, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+        self._receiver = BurstReceiver(sock)
         self._poll = select.poll()
         self._poll.register(sock, select.POLLIN)
         self._last_empty = self._next_check = time.monotonic()
         self._gather_until = 0.0
         self._fault: LinkState | None = None
+
+    @property
+    def kernel_drops(self) -> int:
+        return self._receiver.kernel_drops
 
     @classmethod
     def open(cls, config: BusConfig, can_ids: Collection[int]) -> Self:
@@ -100,42 +96,35 @@ class SocketCanLink:
             self.state = interface_state(self._channel)
         if now < self._gather_until:
             time.sleep(self._gather_until - now)
-        if not self._poll.poll(0 if self._fault else timeout_s * 1000):
-            if self._fault:  # Only now, with every queued frame handed over.
-                raise LinkError(self._fault, describe(self._channel, self._fault))
-            self._last_empty = now + timeout_s
-            return [], time.monotonic()
         before = time.monotonic()
-        frames = self._drain()
-        if not frames:
-            return frames, before
+        if not (frames := self._drain()):
+            self._last_empty = before
+            if self._fault and not self._poll.poll(0):  # Only now, with every queued frame handed over.
+                raise LinkError(self._fault, describe(self._channel, self._fault))
+            if not self._poll.poll(timeout_s * 1000):
+                self._last_empty = before + timeout_s
+                return frames, time.monotonic()
+            before = time.monotonic()
+            if not (frames := self._drain()):
+                return frames, before
         # Frames that queued while we were held up are old, and must not pass for fresh. The wall
         # clock says how old; the last time that the queue was empty bounds that if the clock stepped.
         now = time.monotonic()
         arrived = min(now, max(now - (time.time_ns() - frames[0][0]) / 1e9, self._last_empty))
         if len(frames) < MAX_BURST:
-            self._last_empty, self._gather_until = before, before + GATHER_S
+            self._last_empty = before
+            # A shorter pause on a faster bus, so that the socket's buffer keeps room to spare.
+            self._gather_until = before + (GATHER_S if len(frames) < MAX_BURST // 4 else GATHER_S / 2)
         return frames, arrived
 
     def _drain(self) -> list[Frame]:
-        frames: list[Frame] = []
-        receive, unpack_frame, unpack_time = self._socket.recvmsg, CAN_FRAME.unpack, _TIMESPEC.unpack
         try:
-            for _ in range(MAX_BURST):
-                raw, ancillary, flags, _ = receive(16, _ANCILLARY_BYTES)
-                can_id, length, data = unpack_frame(raw)
-                seconds, nanoseconds = unpack_time(ancillary[0][2])
-                if len(ancillary) > 1:  # The drop count is attached only once it is not zero.
-                    (self.kernel_drops,) = _DROP_COUNT.unpack(ancillary[1][2])
-                if can_id & ERROR and can_id & CAN_ERR_BUSOFF:
-                    self.state, self._next_check = "bus_off", time.monotonic() + STATE_CHECK_S
-                if flags & _MSG_CONFIRM:  # From this very socket. Other local processes lack the flag.
-                    can_id |= ECHO
-                frames.append((seconds * 1_000_000_000 + nanoseconds, can_id, data[:length]))
-        except BlockingIOError:
-            pass
+            frames = self._receiver.receive()
         except OSError as error:
             self.state = self._fault = "missing" if error.errno == errno.ENODEV else "down"
+            return []
+        if _BUS_OFF in [can_id & _BUS_OFF for _, can_id, _ in frames]:
+            self.state, self._next_check = "bus_off", time.monotonic() + STATE_CHECK_S
         return frames
 
     def send(self, can_id: int, data: bytes) -> bool:

@@ -49,12 +49,16 @@ def backfill(
     router, upload, problem = _router(settings, bus), _Upload(settings.influx, settings.gateway_id), None
     maker = PointMaker(settings.gateway_id, settings.influx.min_interval_s, list(router.states.values()))
     span_ns: list[int] = []
+    clock = sources.FrameClock()
     with Progress(console=(console := Console(stderr=True)), disable=not console.is_terminal) as progress:
         task = progress.add_task("Importing", total=Path(log).stat().st_size if Path(log).is_file() else None)
         source = sources.open_log(log, channel, lambda size: progress.advance(task, size))
         try:
-            for events, time_ns, now in sources.replay(_dated(source, start_ns), router):
-                upload.add(maker.events(events, now) + maker.alarms(router.take_changes(now), now, time_ns))
+            for frame in _dated(source, start_ns):
+                time_ns, (now,) = frame[0], clock.arrivals([frame])
+                upload.add(
+                    maker.events(router.route([frame], now), now) + maker.alarms(router.take_changes(now), now, time_ns)
+                )
                 span_ns = [span_ns[0] if span_ns else time_ns, time_ns]
         except LogError as error:
             problem = f"{log}: {error}"

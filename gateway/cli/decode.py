@@ -43,30 +43,31 @@ def decode(
     from gateway.bus.logs import LogError
     from gateway.cli.printing import CsvPrinter, JsonPrinter
     from gateway.protocols.router import Router
+    from gateway.threads import tune_interpreter
 
     devices = parse_devices(device or ())
-    # Output is flushed before each wait for input, so that a live pipe stays live.
-    source = None if log is None else sources.open_log(log, channel, lambda _: sys.stdout.flush())
-    frames: Iterator[Frame] = iter(
-        source
-        or sources.listen(sources.bus_config(interface, channel, bitrate), until_stopped(seconds), sys.stdout.flush)
+    source = None if log is None else sources.open_log(log, channel)
+    blocks = (
+        source.blocks()
+        if source
+        else sources.listen(sources.bus_config(interface, channel, bitrate), until_stopped(seconds))
     )
     router, problem = None, None
     try:
         if not devices and log and Path(log).is_file():
             devices = _recognise(sources.open_log(log, channel))
         elif not devices:
-            head = list(_head(frames))
-            devices, frames = _recognise(head), itertools.chain(head, frames)
+            head, blocks = _split_head(blocks)
+            devices = _recognise(head)
         router = Router({config.name: config.build() for config in devices})
-        show = (CsvPrinter() if output == Format.CSV else JsonPrinter()).show
-        for events, _, _ in sources.replay(frames, router):
-            for event in events:
-                show(event)
+        printer, clock = CsvPrinter() if output == Format.CSV else JsonPrinter(), sources.FrameClock()
+        tune_interpreter()
+        for block in blocks:
+            printer.show(router.route_each(block, clock.arrivals(block)))
             router.changes.clear()
+            sys.stdout.flush()  # So that a live pipe stays live.
     except (LinkError, LogError) as error:
         problem = f"{log}: {error}" if log else str(error)
-    sys.stdout.flush()
     if router and (router.counters.frames or not problem):
         sources.report_decoding(router)
         if source:
@@ -75,13 +76,14 @@ def decode(
         fail(problem)
 
 
-def _head(frames: Iterator[Frame]) -> Iterator[Frame]:
-    first_ns = None
-    for frame in itertools.islice(frames, HEAD_FRAMES):
-        yield frame
-        first_ns = frame[0] if first_ns is None else first_ns
-        if frame[0] - first_ns >= HEAD_NS:
-            return
+def _split_head(blocks: Iterator[list[Frame]]) -> tuple[list[Frame], Iterator[list[Frame]]]:
+    """The first frames, and all the blocks again."""
+    head: list[Frame] = []
+    for block in blocks:
+        head += block
+        if len(head) >= HEAD_FRAMES or (head and head[-1][0] - head[0][0] >= HEAD_NS):
+            break
+    return head, itertools.chain([head], blocks)
 
 
 def _recognise(frames: Iterable[Frame]) -> list[DeviceConfig]:

@@ -3,11 +3,11 @@
 import csv
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 
 from gateway.telemetry.event import Event
-from gateway.telemetry.payloads import event_payload, seconds, to_json
+from gateway.telemetry.payloads import EventEncoder, seconds
 from gateway.telemetry.signals import Value
 
 # A spreadsheet may split a cell at any of these marks, whatever the quoting says.
@@ -16,8 +16,11 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class JsonPrinter:
-    def show(self, event: Event) -> None:
-        sys.stdout.write(to_json(event_payload(event)) + "\n")
+    def __init__(self) -> None:
+        self._encoder = EventEncoder()
+
+    def show(self, events: Iterable[Event]) -> None:
+        sys.stdout.write("\n".join([*map(self._encoder.encode, events), ""]))
 
 
 class CsvPrinter:
@@ -27,7 +30,11 @@ class CsvPrinter:
         self._writer = csv.writer(sys.stdout, lineterminator="\n")
         self._writer.writerow(("time", "time_utc", "device", "message", "signal", "value", "unit"))
 
-    def show(self, event: Event) -> None:
+    def show(self, events: Iterable[Event]) -> None:
+        for event in events:
+            self._show(event)
+
+    def _show(self, event: Event) -> None:
         moment = (_EPOCH + timedelta(microseconds=event.time_ns // 1000)).strftime("%Y-%m-%d %H:%M:%S.%f")
         start = f"{seconds(event.time_ns):.6f}", moment, _text(event.device.name), _text(event.reading.message)
         for signal, value, unit in _values(event):

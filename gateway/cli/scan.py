@@ -37,7 +37,8 @@ def scan(
     survey = Survey()
     try:
         if log is None:
-            survey.add(listen(bus_config(interface, channel, bitrate), until_stopped(seconds or LISTEN_S)))
+            for burst in listen(bus_config(interface, channel, bitrate), until_stopped(seconds or LISTEN_S)):
+                survey.add(burst)
         else:
             survey.add(frames := open_log(log, channel))
             say(f"format: {frames.format}")

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from gateway.bus.logs import Log
     from gateway.config import BusConfig
     from gateway.protocols.router import Router
-    from gateway.telemetry.event import Event
     from gateway.telemetry.frame import Frame
 
 LogName = Annotated[
@@ -42,7 +41,7 @@ def bus_config(interface: str, channel: str | None, bitrate: int | None) -> BusC
 
 
 def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] = lambda size: None) -> Log:
-    """`on_chunk` is called each time before waiting for more, with the size just read."""
+    """`on_chunk` is told the size of each piece that has been read."""
     from gateway.bus.logs import Log
 
     try:
@@ -59,27 +58,31 @@ def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] =
     return Log(chunks(), channel)
 
 
-def listen(
-    config: BusConfig, should_stop: Callable[[], bool], on_pause: Callable[[], object] = lambda: None
-) -> Iterator[Frame]:
-    """Every frame on a bus. Nothing is sent. Raises LinkError."""
+def listen(config: BusConfig, should_stop: Callable[[], bool]) -> Iterator[list[Frame]]:
+    """Every burst of frames on a bus. Nothing is sent. Raises LinkError."""
     from gateway.bus.reader import TICK_S, open_link
 
     with closing(open_link(config)) as link:
         while not should_stop():
-            yield from link.receive(TICK_S)[0]
-            on_pause()
+            yield link.receive(TICK_S)[0]
 
 
-def replay(frames: Iterable[Frame], router: Router) -> Iterator[tuple[list[Event], int, float]]:
-    """Each frame's events and time, and a monotonic clock that follows the frames' times but never runs back."""
-    elapsed_ns, last_ns = 0, None
-    for frame in frames:
-        time_ns = frame[0]
-        if last_ns is not None and time_ns > last_ns:
-            elapsed_ns += time_ns - last_ns
-        last_ns, now = time_ns, elapsed_ns / 1e9
-        yield router.route((frame,), now), time_ns, now
+class FrameClock:
+    """A monotonic clock that follows the frames' own times, but never runs back."""
+
+    def __init__(self) -> None:
+        self._elapsed_ns = 0
+        self._last_ns = 2**63
+
+    def arrivals(self, frames: Iterable[Frame]) -> list[float]:
+        elapsed_ns, last_ns, seconds = self._elapsed_ns, self._last_ns, []
+        for time_ns, _, _ in frames:
+            if time_ns > last_ns:
+                elapsed_ns += time_ns - last_ns
+            last_ns = time_ns
+            seconds.append(elapsed_ns / 1e9)
+        self._elapsed_ns, self._last_ns = elapsed_ns, last_ns
+        return seconds
 
 
 def report_log(log: Log, channel: str | None) -> None:

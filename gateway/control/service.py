@@ -52,7 +52,9 @@ class ControlService:
         self._stuck = {name: Trouble("frames stuck in the kernel", bus=name) for name in readers}
         self.progress = time.monotonic()
         self._wake = threading.Event()
-        self._busy = self._stopping = False
+        self._stopping = False
+        self._watching = False
+        """Single events matter only from just before a command until all that it began is over."""
         self._threads: list[threading.Thread] = []
 
     def start(self, crew: Crew) -> None:
@@ -71,10 +73,9 @@ class ControlService:
 
     def observe(self, events: Sequence[Event]) -> None:
         """On a reader's thread."""
-        if self._guarding and (ours := [event for event in events if event.device in self._guarding]):
+        if self._watching and (ours := [event for event in events if event.device in self._guarding]):
             self._events.extend(ours)
-            if self._busy:
-                self._wake.set()
+            self._wake.set()
 
     def health(self) -> dict[str, Any]:
         now = time.monotonic()
@@ -122,9 +123,9 @@ class ControlService:
             self._audit.close()
 
     def _turn(self) -> None:
-        self._busy = self._controller.busy
+        busy = self._watching = self._controller.busy
         if not self._commands:
-            self._wake.wait(BUSY_TICK_S if self._busy else IDLE_TICK_S)
+            self._wake.wait(BUSY_TICK_S if busy else IDLE_TICK_S)
         self._wake.clear()
         self.progress = now = time.monotonic()
         if self._stopping:
@@ -133,6 +134,7 @@ class ControlService:
             self._controller.hear(*heard)
         self._controller.step(list(drain(self._events)), now)
         if self._commands:  # One a turn, so that each meets the newest telemetry.
+            self._watching = True
             self._controller.execute(self._commands.popleft(), time.monotonic())
         for bus, gate in self._controller.gates.items():
             if pending := gate.overdue(now):

@@ -88,6 +88,7 @@ class Layout:
         self.fields = fields
         self.length = max((field.end for field in fields), default=0)
         self._order = order
+        self._derives = any(field.name in ("current_a", "cell_min_v") for field in fields)
         self._numbers = [(*self._place(f), *_scaling(f)) for f in fields if isinstance(f, Number)]
         self._choices = [(*self._place(f), f.meanings) for f in fields if isinstance(f, Choice)]
         self._alarms = [(*self._place(f), f.levels, f.source) for f in fields if isinstance(f, Alarm)]
@@ -137,7 +138,8 @@ class Layout:
             report = reading.reports.setdefault(source or message, {})
             if level := levels.get(word >> shift & mask):
                 report[name] = max(level, report.get(name, level))
-        add_derived(values)
+        if self._derives:
+            add_derived(values)
         return reading
 
 

@@ -3,17 +3,18 @@
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any
 
 from gateway.protocols import BUILT_IN
-from gateway.protocols.base import Message, Protocol
+from gateway.protocols.base import Counters, Message, Protocol
 from gateway.protocols.vetting import IDENTIFIER, vetted
 from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
 from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame
 from gateway.telemetry.meter import Meter
 from gateway.telemetry.signals import SIGNALS
-from gateway.telemetry.state import DeviceState
+from gateway.telemetry.state import DeviceState, Lifetime
 
 
 @dataclass(slots=True)
@@ -28,7 +29,9 @@ class FrameCounters:
 @dataclass(slots=True)
 class _Route:
     message: Message
-    protocol: Protocol[Any]
+    lifetime: Lifetime
+    counters: Counters
+    invert_current: bool
     state: DeviceState
     deriver: Deriver | None
     meter: Meter | None
@@ -62,7 +65,15 @@ class Router:
         for message in protocol.messages():
             if protocol.name not in BUILT_IN:
                 message = replace(message, decode=vetted(message.decode, signals, protocol.counters))
-            route = _Route(message, protocol, state, deriver, self.meters.get(name))
+            route = _Route(
+                message,
+                message.lifetime,
+                protocol.counters,
+                protocol.options.invert_current,
+                state,
+                deriver,
+                self.meters.get(name),
+            )
             self._routes.setdefault(message.can_id, []).append(route)
             if message.lifetime.foreign:  # Whoever sends it, we included. Our frames are never a device's own.
                 self._routes.setdefault(message.can_id | ECHO, []).append(route)
@@ -73,10 +84,14 @@ class Router:
 
     def route(self, frames: Iterable[Frame], now: float) -> list[Event]:
         """Decode frames that arrived at monotonic time `now`."""
-        events = []
-        for time_ns, can_id, data in frames:
-            self.counters.frames += 1
-            routes = self._routes.get(can_id)
+        return self.route_each(frames, repeat(now))
+
+    def route_each(self, frames: Iterable[Frame], arrivals: Iterable[float]) -> list[Event]:
+        """The same, for frames that each have their own."""
+        events, routes_of, count = [], self._routes.get, 0
+        for (time_ns, can_id, data), now in zip(frames, arrivals, strict=False):
+            count += 1
+            routes = routes_of(can_id)
             if routes is None:
                 self._count_stray(can_id)
                 continue
@@ -84,21 +99,21 @@ class Router:
                 reading = route.last_reading if data == route.last_payload else self._decode(route, data, now)
                 if reading is None:
                     continue
-                counters = route.protocol.counters
+                counters, state, lifetime = route.counters, route.state, route.lifetime
                 counters.events += 1
                 if reading.invalid or reading.absent:
                     counters.invalid_values += len(reading.invalid)
                     counters.absent_values += reading.absent
-                lifetime = route.message.lifetime
                 expires = now + lifetime.max_age_s
                 if route.last_deriver:
                     reading = route.last_deriver.complete(reading, now, expires)
-                event = Event(time_ns, now, expires, route.state.device, reading)
-                route.state.apply(event, lifetime)
+                event = Event(time_ns, now, expires, state.device, reading)
+                state.apply(event, lifetime)
                 events.append(event)
                 if route.last_meter and (totals := route.last_meter.count(event)):
-                    route.state.apply(*totals)
+                    state.apply(*totals)
                     events.append(totals[0])
+        self.counters.frames += count
         return events
 
     def take_changes(self, now: float) -> list[Change]:
@@ -112,12 +127,12 @@ class Router:
     def _decode(self, route: _Route, data: bytes, now: float) -> Reading | None:
         message = route.message
         if len(data) < message.length:
-            route.protocol.counters.malformed += 1
+            route.counters.malformed += 1
             return None
         reading = message.decode(data, now)
         if reading is None:
             return None
-        if route.protocol.options.invert_current:
+        if route.invert_current:
             for name in ("current_a", "power_w"):
                 if name in reading.values:
                     reading.values[name] = 0.0 - float(reading.values[name])

@@ -1,9 +1,10 @@
 """Tritium (Prohelion) BMU, vehicle protocol of 2013."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import inf, isfinite
+from typing import Any
 
 from pydantic import Field
 
@@ -11,6 +12,7 @@ from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, P
 from gateway.protocols.layout import Choice, Layout, Number, alarm, flag
 from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
+from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import MAX_CMUS
 
@@ -42,11 +44,6 @@ PRECHARGE = Layout(
     Number("contactor_supply_v", 2, bits=16, scale=0.001, absent=(0,)),  # A v5 BMU sends zero.
     flag("precharge_timer_elapsed", 6, 0),
     Number("precharge_timer_s", 7, scale=0.01),
-)
-
-CELL_EXTREMES = Layout(
-    Number("cell_min_v", 0, bits=16, scale=0.001, limits=(0, 32.767)),
-    Number("cell_max_v", 2, bits=16, scale=0.001, limits=(0, 32.767)),
 )
 
 # The document says unsigned; real packs send negative temperatures.
@@ -108,6 +105,8 @@ DRIVER_CONTROLS = Layout(flag("key_on", 0, 5), flag("key_start", 0, 6))
 
 _TWO_FLOATS = struct.Struct("<ff").unpack_from
 _CMU_STATUS = struct.Struct("<Ihh").unpack_from
+_EXTREMES = struct.Struct("<2h4B").unpack_from
+_CELL_NUMBERS = {(n // CELLS_PER_CMU + 1, n % CELLS_PER_CMU): n + 1 for n in range(MAX_CMUS * CELLS_PER_CMU)}
 _FOUR_CELLS = struct.Struct("<4h").unpack_from
 
 
@@ -136,7 +135,9 @@ class Tritium(Protocol[TritiumOptions]):
         for cmu in range(1, MAX_CMUS + 1):
             for part, name in enumerate(_cmu_messages(cmu)):
                 if (can_id := base + 3 * cmu - 2 + part) != controls_id:
-                    decode = partial(self._cmu, name, cmu, part)
+                    first = (cmu - 1) * CELLS_PER_CMU + 4 * part - 3
+                    read = partial(_cmu_cells, name, first) if part else partial(_cmu_status, name, cmu)
+                    decode = partial(self._cmu, cmu, read)
                     yield Message(name, can_id, 8, slow, decode, stateful=True, shared=True)
         yield Message("soc", base + 0xF4, 8, slow, self._soc, stateful=True)
         yield Message("balance_soc", base + 0xF5, 8, slow, self._balance_soc)
@@ -171,13 +172,11 @@ class Tritium(Protocol[TritiumOptions]):
         # Relaying the CMUs' own frames is optional, and the extended flags repeat their alarms.
         return Guard(("voltage_v", *EXTREMES, "contactor_closed"), ("pack_status", "extended_status"))
 
-    def _cmu(self, message: str, cmu: int, part: int, data: bytes, _now: float) -> Reading | None:
+    def _cmu(self, cmu: int, read: Callable[[bytes], Reading], data: bytes, _now: float) -> Reading | None:
         if cmu > self._cmu_count:  # The range is wide, and other devices live in it.
             self.counters.ignored += 1
             return None
-        if part == 0:
-            return _cmu_status(message, cmu, data)
-        return _cmu_cells(message, (cmu - 1) * CELLS_PER_CMU + 4 * part - 3, data)
+        return read(data)
 
     def _soc(self, data: bytes, _now: float) -> Reading:
         reading = self._charge("soc", "consumed_ah", "soc_pct", data)
@@ -280,14 +279,21 @@ def _cmu_cells(message: str, first: int, data: bytes) -> Reading:
 
 
 def _cell_extremes(data: bytes, _now: float) -> Reading:
-    if not any(data):
+    low, high, low_cmu, low_cell, high_cmu, high_cell = fields = _EXTREMES(data)
+    if not any(fields):
         return Reading("cell_extremes", absent=4)
-    reading = CELL_EXTREMES.read("cell_extremes", data)
-    for name, cmu, cell in (("cell_min_number", data[4], data[5]), ("cell_max_number", data[6], data[7])):
-        if 1 <= cmu <= MAX_CMUS and cell < CELLS_PER_CMU:  # CMUs count from 1, their cells from 0.
-            reading.values[name] = (cmu - 1) * CELLS_PER_CMU + cell + 1
-        else:
-            reading.invalid += (name,)
+    # CMUs count from 1, their cells from 0. None stands for a value that makes no sense.
+    values: dict[str, Any] = {
+        "cell_min_v": low / 1000 if low >= 0 else None,
+        "cell_max_v": high / 1000 if high >= 0 else None,
+        "cell_min_number": _CELL_NUMBERS.get((low_cmu, low_cell)),
+        "cell_max_number": _CELL_NUMBERS.get((high_cmu, high_cell)),
+    }
+    reading = Reading("cell_extremes", values, {}, {}, {})
+    if None in values.values():
+        reading.invalid = tuple(name for name, value in values.items() if value is None)
+        reading.values = {name: value for name, value in values.items() if value is not None}
+    add_derived(reading.values)
     return reading
 
 

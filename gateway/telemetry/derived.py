@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import Value
@@ -12,13 +13,14 @@ _INPUTS = {
 }  # fmt: skip
 
 
-def add_derived(values: dict[str, Value]) -> None:
-    """Add power and cell spread, where their inputs are present."""
-    if "voltage_v" in values and "current_a" in values:
-        values["power_w"] = round(float(values["voltage_v"]) * float(values["current_a"]), 3) + 0.0
+def add_derived(values: dict[str, Any]) -> None:
+    """Add power and cell spread, where their inputs are present. Rounding to an integer is the quick way."""
+    if "current_a" in values and "voltage_v" in values:
+        values["power_w"] = round(values["voltage_v"] * values["current_a"] * 1000) / 1000
     if "cell_min_v" in values and "cell_max_v" in values:
         # The extremes are sampled apart, so a real pack can report its minimum above its maximum.
-        values["cell_delta_v"] = max(0.0, round(float(values["cell_max_v"]) - float(values["cell_min_v"]), 4))
+        spread = round((values["cell_max_v"] - values["cell_min_v"]) * 10_000)
+        values["cell_delta_v"] = spread / 10_000 if spread > 0 else 0.0
 
 
 class Deriver:
@@ -33,9 +35,13 @@ class Deriver:
 
     def wants(self, reading: Reading) -> bool:
         values = reading.values
-        lone_input = any(name in values and (output not in values or self._inputs) for name, output in _INPUTS.items())
-        withdraws = bool(reading.invalid) and not _INPUTS.keys().isdisjoint(reading.invalid)
-        return lone_input or withdraws or (self._from_cells and bool(reading.cells or reading.temperatures))
+        if self._from_cells and (reading.cells or reading.temperatures):
+            return True
+        if reading.invalid and not _INPUTS.keys().isdisjoint(reading.invalid):
+            return True
+        if ("voltage_v" in values or "current_a" in values) and ("power_w" not in values or self._inputs):
+            return True
+        return ("cell_min_v" in values) != ("cell_max_v" in values)
 
     def complete(self, reading: Reading, now: float, expires: float) -> Reading:
         own, key, added = reading.values, (reading.message, reading.variant), {}

@@ -39,8 +39,9 @@ class Meter:
         elapsed_ns = event.time_ns - self._last_ns
         # The frames' own times are exact; the monotonic clock catches a gap that a clock step hides.
         if 0 <= elapsed_ns < max_age_s * 1e9 and event.received < self._gap_after:
-            self._add(0, self._amperes, amperes, elapsed_ns / _HOUR_NS)
-            self._add(2, self._watts, watts, elapsed_ns / _HOUR_NS)
+            hours = elapsed_ns / _HOUR_NS
+            self._add(0, self._amperes, amperes, hours)
+            self._add(2, self._watts, watts, hours)
         elif event.received >= self._gap_after:
             self._report_at = event.received + REPORT_S
         self._last_ns, self._amperes, self._watts, self._gap_after = event.time_ns, amperes, watts, event.expires

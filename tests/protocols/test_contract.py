@@ -1,6 +1,5 @@
 """What every protocol must hold to."""
 
-import json
 from random import Random
 
 import pytest
@@ -12,13 +11,14 @@ from gateway.protocols.router import Router
 from gateway.simulator.voices import VOICES
 from gateway.telemetry.alarms import ALARMS
 from gateway.telemetry.frame import ERROR, EXTENDED, FD, REMOTE
-from gateway.telemetry.payloads import event_payload, state_payload, to_json
+from gateway.telemetry.payloads import EventEncoder, state_payload, to_json
 from tests.protocols.test_greenway import reply
 from tests.support.decoding import Rig, device
 from tests.support.seeded import SEEDED
 
 VARIANTS = [device(name) for name in PROTOCOLS] + [device("tc-charger", status_layout="hk")]
 each_protocol = pytest.mark.parametrize("config", VARIANTS, ids=lambda config: config.protocol)
+ENCODER = EventEncoder()
 
 
 def assert_sound(event):
@@ -30,7 +30,19 @@ def assert_sound(event):
     assert all(type(degrees) is float for degrees in reading.temperatures.values())
     assert reading.alarms.keys() <= ALARMS.keys()
     assert 0 <= reading.values.get("soc_pct", 0) <= 100
-    assert all(part != {} for part in json.loads(to_json(event_payload(event))).values())
+    parts = {
+        "values": reading.values,
+        "cells": {str(number): volts for number, volts in reading.cells.items()},
+        "temperatures": reading.temperatures,
+        "alarms": {name: level.label for name, level in reading.alarms.items()},
+    }
+    names = {
+        "time": event.time_ns / 1e9,
+        "device": "pack",
+        "protocol": event.device.protocol,
+        "message": reading.message,
+    }
+    assert ENCODER.encode(event) == to_json(names | {name: part for name, part in parts.items() if part})
 
 
 @each_protocol

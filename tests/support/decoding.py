@@ -1,5 +1,6 @@
 """Literal frames through the real router."""
 
+import json
 import tomllib
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from gateway.config import DeviceConfig
 from gateway.protocols.router import Router
 from gateway.telemetry.event import AlarmChange
 from gateway.telemetry.frame import EXTENDED
-from gateway.telemetry.payloads import event_payload, state_payload
+from gateway.telemetry.payloads import EventEncoder, state_payload
 
 EXAMPLE_DBC = Path(__file__).parents[2] / "deploy/examples/pack.dbc"
 
@@ -18,6 +19,10 @@ def device(protocol, name="pack", **options):
         example = tomllib.loads(EXAMPLE_DBC.with_name("dbc.toml").read_text())["device"][0]
         options = {"file": str(EXAMPLE_DBC), "map": example["map"]} | options
     return DeviceConfig.model_validate({"name": name, "protocol": protocol, **options})
+
+
+def event_payload(event):
+    return json.loads(EventEncoder().encode(event))
 
 
 def frame(text, seconds=0.0):

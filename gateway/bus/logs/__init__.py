@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from gateway.bus.logs import binary
 from gateway.bus.logs.base import SECOND_NS, Entry, TextFormat
 from gateway.bus.logs.candump import CandumpLog, CandumpScreen
-from gateway.bus.logs.lines import LogError, peek, read_lines
+from gateway.bus.logs.lines import Lines, LogError, peek
 from gateway.bus.logs.tables import SavvyCan, TritiumCsv
 from gateway.bus.logs.traces import BusMaster, PcanTrace, Slcan, VectorAsc
 from gateway.telemetry.frame import Frame
@@ -58,32 +58,37 @@ class Log:
         self._channel = channel
 
     def __iter__(self) -> Iterator[Frame]:
+        return itertools.chain.from_iterable(self.blocks())
+
+    def blocks(self) -> Iterator[list[Frame]]:
+        """The frames as they arrive: no block waits for more input."""
         head, chunks = peek(self._chunks)
         if head.startswith(binary.GZIP_MARK):
             head, chunks = peek(binary.gunzip(chunks))
         if head.startswith(binary.BLF_MARK):
-            self.format, entries = BLF, binary.read_blf(chunks)
+            self.format, blocks = BLF, ([entry] for entry in binary.read_blf(chunks))
         else:
-            entries = self._read_text(enumerate(read_lines(chunks), 1))
-        if (first := next(entries, None)) is None:
+            blocks = (block for block in self._read_text(Lines(chunks)) if block)
+        if (first := next(blocks, None)) is None:
             raise LogError("it holds no CAN frames")
-        self.dated = first[1][0] >= YEAR_2000_NS
-        channels, wanted = self.channels, self._channel
-        for channel, frame in itertools.chain([first], entries):
-            if channel not in channels and channel and len(channels) < MAX_CHANNELS:
-                channels.add(channel)
-            if wanted is None or channel in (wanted, ""):
-                yield frame
+        self.dated = first[0][1][0] >= YEAR_2000_NS
+        for block in itertools.chain([first], blocks):
+            if len(self.channels) < MAX_CHANNELS:
+                self.channels |= {channel for channel, _ in block if channel}
+            yield [frame for channel, frame in block if self._channel in (None, channel) or not channel]
 
-    def _read_text(self, lines: Iterator[tuple[int, str]]) -> Iterator[Entry]:
+    def _read_text(self, lines: Lines) -> Iterator[list[Entry]]:
         text_format, first = self._recognise(lines)
         self.format, self.timed = text_format.name, text_format.timed
+        yield [first]
         ahead = list(itertools.islice(lines, text_format.lookahead))
         text_format.preview([line.strip() for _, line in ahead])
-        yield first
-        for number, line in itertools.chain(ahead, lines):
-            if entry := _parse(text_format, number, line, self.skipped):
-                yield entry
+        yield self._parse_each(text_format, ahead)
+        for number, block in lines.blocks():
+            yield text_format.parse_block(block) or self._parse_each(text_format, enumerate(block, number))
+
+    def _parse_each(self, text_format: TextFormat, lines: Iterable[tuple[int, str]]) -> list[Entry]:
+        return [entry for number, line in lines if (entry := _parse(text_format, number, line, self.skipped))]
 
     def _recognise(self, lines: Iterator[tuple[int, str]]) -> tuple[TextFormat, Entry]:
         """Every format reads along, headers and all, until one of them finds a frame."""

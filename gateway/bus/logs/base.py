@@ -31,6 +31,10 @@ class TextFormat(ABC):
     def parse(self, line: str) -> Entry | None:
         """None for a line of this format that is no frame. Raises ValueError for a cut or foreign one."""
 
+    def parse_block(self, lines: Sequence[str]) -> list[Entry] | None:
+        """A short cut for lines that are all of the usual form. None leaves them to `parse`."""
+        return None
+
     def preview(self, lines: Sequence[str]) -> None:  # noqa: B027
         pass
 

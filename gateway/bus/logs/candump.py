@@ -30,6 +30,23 @@ class CandumpLog(TextFormat):
         _FLAGS,
     )
 
+    _USUAL = re.compile(
+        r"^\(([0-8]\d{9})\.(\d{6})\) (\S+) ([0-7][0-9A-F]{2}|[01][0-9A-F]{7})#([0-9A-F]{0,16})$",
+        re.ASCII | re.MULTILINE,
+    )
+
+    def parse_block(self, lines: Sequence[str]) -> list[Entry] | None:
+        if len(rows := self._USUAL.findall("\n".join(lines))) != len(lines):
+            return None
+        unhex = bytes.fromhex
+        try:
+            return [
+                (channel, (int(seconds + micros) * 1000, _identifier(id_text), unhex(data)))
+                for seconds, micros, channel, id_text, data in rows
+            ]
+        except ValueError:  # Half a byte.
+            return None
+
     def parse(self, line: str) -> Entry:
         if (match := self._LINE.fullmatch(line)) is None:
             raise ValueError

@@ -3,7 +3,9 @@
 import codecs
 import io
 import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator
+from typing import Self
 
 from gateway.encoding import detect_encoding
 
@@ -22,20 +24,43 @@ def peek(chunks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
     return head, itertools.chain([head], rest)
 
 
-def read_lines(chunks: Iterable[bytes]) -> Iterator[str]:
-    """Whatever the encoding and the line ends."""
+class Lines:
+    """Whatever the encoding and the line ends. Take them one by one, then the rest in blocks."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self.count = 0
+        """How many have been taken."""
+        self._blocks = _blocks(chunks)
+        self._block: deque[str] = deque()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> tuple[int, str]:
+        while not self._block:
+            self._block.extend(next(self._blocks))
+        self.count += 1
+        return self.count, self._block.popleft()
+
+    def blocks(self) -> Iterator[tuple[int, list[str]]]:
+        """Each with the number of its first line."""
+        for block in itertools.chain([list(self._block)], self._blocks):
+            yield self.count + 1, block
+            self.count += len(block)
+
+
+def _blocks(chunks: Iterable[bytes]) -> Iterator[list[str]]:
     partial, count = "", 0
     for text in _decode(chunks):
-        *lines, partial = (partial + text).split("\n")
-        for line in lines:
-            count += 1
-            if len(line) > MAX_LINE_LENGTH:
-                raise _too_long(count)
-            yield line
-        if len(partial) > MAX_LINE_LENGTH:
-            raise _too_long(count + 1)
-    if partial:
-        yield partial
+        lines = (partial + text).split("\n")
+        if max(map(len, lines)) > MAX_LINE_LENGTH:
+            good = list(itertools.takewhile(lambda line: len(line) <= MAX_LINE_LENGTH, lines))
+            yield good
+            raise LogError(f"line {count + len(good) + 1} is longer than the limit of {MAX_LINE_LENGTH} characters")
+        partial = lines.pop()
+        count += len(lines)
+        yield lines
+    yield [partial]
 
 
 def _decode(chunks: Iterable[bytes]) -> Iterator[str]:
@@ -46,7 +71,3 @@ def _decode(chunks: Iterable[bytes]) -> Iterator[str]:
     for chunk in chunks:
         yield decoder.decode(chunk)
     yield decoder.decode(b"", final=True)
-
-
-def _too_long(number: int) -> LogError:
-    return LogError(f"line {number} is longer than the limit of {MAX_LINE_LENGTH} characters")

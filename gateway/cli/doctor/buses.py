@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 from gateway.bus.inspect import link_details
@@ -97,7 +97,7 @@ def _check_traffic(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: flo
         return time.monotonic() >= ends[0]
 
     try:
-        frames = list(islice(listen(bus, is_over), MAX_FRAMES))
+        frames = list(islice(chain.from_iterable(listen(bus, is_over)), MAX_FRAMES))
     except LinkError as error:
         yield Verdict(
             "FAIL", str(error), "check channel under [[bus]], the cable, and that this user may open the device"

@@ -21,7 +21,7 @@ class Batch:
 
 
 def compress(lines: bytes) -> bytes:
-    return zlib.compress(lines, 3, _GZIP)
+    return zlib.compress(lines, 1, _GZIP)
 
 
 def decompress(body: bytes) -> bytes:

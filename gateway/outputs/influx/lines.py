@@ -2,8 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 from urllib.parse import quote
 
 from gateway import __version__
@@ -12,7 +11,6 @@ from gateway.telemetry.event import Device, Event, Reading
 from gateway.telemetry.signals import Value
 
 
-@lru_cache(maxsize=8192)
 def tag(text: str) -> str:
     """A tag or field name. Servers disagree on backslashes and none takes a line break, so those
     are percent-encoded."""
@@ -36,51 +34,65 @@ def _field(value: Value) -> str:
 
 def fields(values: Mapping[str, Value]) -> str:
     """Field names are identifiers, so they need no escaping."""
-    return ",".join(
-        [f"{name}={value!r}" if type(value) is float else f"{name}={_field(value)}" for name, value in values.items()]
-    )
+    return ",".join([f"{name}={_field(value)}" for name, value in values.items()])
 
 
-@dataclass(slots=True)
-class _Last:
-    """The last event of one message."""
+class _Series:
+    """The points of one message of one device. A message keeps its shape, so its text is a format string."""
 
-    reading: Reading | None
-    lines: list[str]
-    """Without their time, and ending in an empty string: joining them by the time gives the points."""
-    time_ns: int
+    __slots__ = ("_device", "_format", "_gateway", "_has_text", "_shape", "lines", "reading", "time_ns")
+
+    def __init__(self, device: Device, gateway: str) -> None:
+        self._device, self._gateway = device, gateway
+        self._shape: tuple[object, ...] | None = None
+        self.reading: Reading | None = None
+        self.lines: list[str] = []
+        """Without their time, and ending in an empty string: joining them by the time gives the points."""
+        self.time_ns = -1000
+
+    def prepare(self, reading: Reading) -> None:
+        self.reading = reading
+        values, cells, temperatures = reading.values, reading.cells, reading.temperatures
+        if (shape := (*values, *cells, None, *temperatures)) != self._shape:
+            self._shape = shape
+            self._reshape(reading)
+        shown = [_field(v) if isinstance(v, str) else v for v in values.values()] if self._has_text else values.values()
+        self.lines = (self._format % (*shown, *cells.values(), *temperatures.values())).split("\n")
+
+    def _reshape(self, reading: Reading) -> None:
+        def escaped(text: str) -> str:
+            return text.replace("%", "%%")
+
+        tags = escaped(f"device={tag(self._device.name)},{self._gateway}")
+        # A signal has one type for ever, and True and False are good line protocol as they are.
+        slots = ",".join(f"{name}=%s{'i' * (type(value) is int)}" for name, value in reading.values.items())
+        lines = [f"{self._device.kind},{tags} {slots}"] if slots else []
+        lines += [f"cell,cell={number:03},{tags} voltage_v=%s" for number in reading.cells]
+        lines += [
+            f"temperature,{tags},sensor={escaped(tag(sensor))} temperature_c=%s" for sensor in reading.temperatures
+        ]
+        self._format = "".join(f"{line}\n" for line in lines)
+        self._has_text = any(isinstance(value, str) for value in reading.values.values())
 
 
 class LineEncoder:
     def __init__(self, gateway_id: str) -> None:
         self._gateway = f"gateway={tag(gateway_id)}"
-        self._last: dict[tuple[Device, str], _Last] = {}
+        self._series = cache(lambda device, _message: _Series(device, self._gateway))
 
     def events(self, events: Iterable[Event]) -> str:
-        points = []
+        points, series_of = [], self._series
         for event in events:
             reading, time_ns = event.reading, event.time_ns
-            last = self._last.get((event.device, reading.message))
-            if last is None:
-                last = self._last[event.device, reading.message] = _Last(None, [], -1000)
-            if reading is not last.reading:
-                last.reading, last.lines = reading, self._lines(event.device, reading)
+            series = series_of(event.device, reading.message)
+            if reading is not series.reading:
+                series.prepare(reading)
             # Logs have coarse clocks, and a second point at the same time would replace the first.
-            if 0 <= last.time_ns - time_ns < 1000:
-                time_ns = last.time_ns + 1
-            last.time_ns = time_ns
-            points.append(f" {time_ns}\n".join(last.lines))
+            if time_ns <= series.time_ns < time_ns + 1000:
+                time_ns = series.time_ns + 1
+            series.time_ns = time_ns
+            points.append(f" {time_ns}\n".join(series.lines))
         return "".join(points)
-
-    def _lines(self, device: Device, reading: Reading) -> list[str]:
-        name, gateway = tag(device.name), self._gateway
-        lines = [f"{device.kind},device={name},{gateway} {fields(reading.values)}"] if reading.values else []
-        for number, volts in reading.cells.items():
-            lines.append(f"cell,cell={number:03},device={name},{gateway} voltage_v={volts!r}")
-        for sensor, degrees in reading.temperatures.items():
-            lines.append(f"temperature,device={name},{gateway},sensor={tag(sensor)} temperature_c={degrees!r}")
-        lines.append("")
-        return lines
 
     def point(self, measurement: str, tags: Mapping[str, str], values: Mapping[str, Value], time_ns: int) -> str:
         tag_text = "".join(f",{name}={tag(value)}" for name, value in tags.items())

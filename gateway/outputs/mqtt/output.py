@@ -21,7 +21,7 @@ from gateway.outputs.mqtt.connection import BrokerError, Connection, Letter
 from gateway.outputs.mqtt.pacing import EventPacer, StatePacer
 from gateway.outputs.mqtt.topics import Topics
 from gateway.telemetry.event import AlarmChange, Change, Event
-from gateway.telemetry.payloads import alarm_payload, event_payload, state_payload, to_json
+from gateway.telemetry.payloads import EventEncoder, alarm_payload, state_payload, to_json
 from gateway.telemetry.signals import Value
 from gateway.telemetry.state import DeviceState, Snapshot
 from gateway.threads import Crew, join_by
@@ -31,7 +31,7 @@ log = structlog.get_logger()
 MAX_WAITING_LETTERS = 10_000
 MAX_IN_FLIGHT = 50
 MAX_KEPT_BYTES = 8192
-BUSY_TICK_S, IDLE_TICK_S = 0.05, 0.5
+BUSY_TICK_S, IDLE_TICK_S = 0.1, 0.5
 ONLINE_EXPIRY_S, REFRESH_S = 90, 30
 """A broker that crashes forgets our will but may keep what we retained. So on MQTT 5, good news expires."""
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 5.0
@@ -55,6 +55,7 @@ class MqttOutput:
         self._refresh_at = -inf
         self._events = EventPacer(config.min_interval_s)
         self._states = {state.device: StatePacer(state, config.min_interval_s) for state in states}
+        self._encoder = EventEncoder()
         self._telemetry_topic = cache(self.topics.telemetry)
         self._outbox: deque[Letter] = deque()
         self._outbox_lock = threading.Lock()
@@ -214,7 +215,7 @@ class MqttOutput:
             self._keep(connection, letter)
         for event in self._events.take(now, flush=flush):
             topic = self._telemetry_topic(event.device.name, event.reading.message)
-            self._publish(connection, Letter(topic, to_json(event_payload(event))))
+            self._publish(connection, Letter(topic, self._encoder.encode(event)))
             if not connection.keeps_up(now):
                 return False
         return True

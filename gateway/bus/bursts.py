@@ -1,0 +1,71 @@
+"""All of a socket's waiting frames in one system call.
+
+The socket module has no `recvmmsg`. A `recvmsg` per frame costs three times as much, and hands the
+interpreter to another thread every time.
+"""
+
+import ctypes
+import os
+import socket
+import struct
+
+from gateway.bus.link import MAX_BURST
+from gateway.telemetry.frame import ECHO, Frame
+
+SO_TIMESTAMPNS, SO_RXQ_OVFL = 35, 40
+_FROM_THIS_SOCKET = int(socket.MSG_CONFIRM)  # Frames of other local processes lack this flag.
+
+CAN_FRAME = struct.Struct("=IB3x8s")
+# The kernel's structures, in native sizes. "0P" and "0L" pad as a C compiler would.
+_IOVEC = struct.Struct("@PN")
+_MMSGHDR = struct.Struct("@PIPNPNi0PI0P")  # name, length; iovec, count; control, length; flags; bytes received
+_CONTROL = struct.Struct("@Niill0LNiiI0L")  # Two control messages, each after its header: the time, the drop count.
+
+_recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg
+_recvmmsg.argtypes = ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int, ctypes.c_void_p
+
+
+class BurstReceiver:
+    def __init__(self, sock: socket.socket) -> None:
+        self.kernel_drops = 0
+        self._socket = sock
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        sock.setsockopt(socket.SOL_SOCKET, SO_RXQ_OVFL, 1)
+        self._buffers = [
+            ctypes.create_string_buffer(s.size * MAX_BURST) for s in (CAN_FRAME, _CONTROL, _IOVEC, _MMSGHDR)
+        ]
+        frames, controls, iovecs, self._headers_at = map(ctypes.addressof, self._buffers)
+        self._frames, self._controls, iovec_bytes, self._headers = (memoryview(b).cast("B") for b in self._buffers)
+        iovec_bytes[:] = b"".join(_IOVEC.pack(frames + n * CAN_FRAME.size, CAN_FRAME.size) for n in range(MAX_BURST))
+        self._headers[:] = self._blank_headers = b"".join(
+            _MMSGHDR.pack(0, 0, iovecs + n * _IOVEC.size, 1, controls + n * _CONTROL.size, _CONTROL.size, 0, 0)
+            for n in range(MAX_BURST)
+        )
+
+    def receive(self) -> list[Frame]:
+        """Without waiting. Raises OSError if the link has failed."""
+        count = _recvmmsg(self._socket.fileno(), self._headers_at, MAX_BURST, 0, None)
+        if count < 0:
+            error = OSError(code := ctypes.get_errno(), os.strerror(code))
+            if isinstance(error, BlockingIOError | InterruptedError):
+                return []
+            raise error
+        used = count * _MMSGHDR.size
+        frames = [
+            (
+                control[3] * 1_000_000_000 + control[4],
+                can_id | ECHO if header[6] & _FROM_THIS_SOCKET else can_id,
+                data[:length],
+            )
+            for header, control, (can_id, length, data) in zip(
+                _MMSGHDR.iter_unpack(self._headers[:used]),
+                _CONTROL.iter_unpack(self._controls),
+                CAN_FRAME.iter_unpack(self._frames),
+                strict=False,
+            )
+        ]
+        # The count is attached only once it is not zero, and until then its place stays zero.
+        self.kernel_drops = _CONTROL.unpack_from(self._controls, (count - 1) * _CONTROL.size)[-1]
+        self._headers[:used] = self._blank_headers[:used]  # The kernel has written its lengths into them.
+        return frames
