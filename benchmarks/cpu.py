@@ -16,7 +16,7 @@ from gateway.bus.bursts import CAN_FRAME
 from gateway.bus.logs import Log
 from gateway.bus.logs.candump import format_line
 
-FLAT_OUT_FRAMES, PACED_FRAMES, LOG_FRAMES = 200_000, 15 * FULL_BUS, 500_000
+FLAT_OUT_FRAMES, PACED_FRAMES, LOG_FRAMES = 200_000, 15 * FULL_BUS, 400_000
 
 # By the id's last byte, one that can change without raising an alarm. For the rest it is the first.
 _HARMLESS_BYTE = {0x00: 4, 0xF7: 7, 0xFD: 4, 0xE5: 1}

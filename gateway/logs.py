@@ -10,8 +10,14 @@ import time
 from contextlib import suppress
 from typing import Any
 
+# structlog loads Rich if it can, for tracebacks that we never use. That costs 3 MB, and time on a Pi.
+if _hide_rich := "rich" not in sys.modules:
+    sys.modules["rich"] = None  # type: ignore[assignment]
 import structlog
 from structlog.typing import EventDict, Processor
+
+if _hide_rich:
+    del sys.modules["rich"]
 
 LINES_PER_MINUTE = 20
 """Of one kind. The next line that passes says how many were held back."""

@@ -18,7 +18,7 @@ from gateway.threads import drain
 
 log = structlog.get_logger()
 
-EVENTS_PER_BATCH = 2500
+EVENTS_PER_BATCH = 1000
 MAX_WAITING_EVENTS = 100_000
 MAX_WAITING_NOTES = 10_000
 OVERDUE = 0.75
