@@ -1,0 +1,141 @@
+"""Tritium (Prohelion) BMU, vehicle protocol of 2013."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from math import inf, isfinite
+
+from pydantic import Field
+
+from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, Protocol, Trial, every
+from gateway.protocols.survey import Finding, Survey
+from gateway.protocols.tritium import frames
+from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import MAX_CMUS
+
+
+class TritiumOptions(Options):
+    base_id: Integer = Field(0x600, ge=0, le=0x7FF - 0xFD)
+    evdc_base_id: Integer = Field(0x500, ge=0, le=0x7FF - 5)
+    soc_is_percent: bool = False
+
+
+class Tritium(Protocol[TritiumOptions]):
+    name = "tritium"
+    bitrate = None
+    options_type = TritiumOptions
+    sends_extremes = True
+
+    def __init__(self, options: TritiumOptions) -> None:
+        super().__init__(options)
+        self._cmu_count = MAX_CMUS
+        self._soc_valid = True
+        self._extended_until = -inf
+
+    def messages(self) -> Iterator[Message]:
+        base, slow, fast = self.options.base_id, every(1), every(0.1)
+        controls_id = self.options.evdc_base_id + 5
+        yield Message("heartbeat", base, 8, slow, frames.heartbeat)
+        for cmu in range(1, MAX_CMUS + 1):
+            for part, name in enumerate(frames.cmu_messages(cmu)):
+                if (can_id := base + 3 * cmu - 2 + part) != controls_id:
+                    first = (cmu - 1) * frames.CELLS_PER_CMU + 4 * part - 3
+                    read = partial(frames.cmu_cells, name, first) if part else partial(frames.cmu_status, name, cmu)
+                    decode = partial(self._cmu, cmu, read)
+                    yield Message(name, can_id, 8, slow, decode, stateful=True, shared=True)
+        yield Message("soc", base + 0xF4, 8, slow, self._soc, stateful=True)
+        yield Message("balance_soc", base + 0xF5, 8, slow, self._balance_soc)
+        yield Message.from_layout("charger_control", base + 0xF6, fast, frames.CHARGER_CONTROL)
+        yield Message.from_layout("precharge", base + 0xF7, slow, frames.PRECHARGE)
+        yield Message("cell_extremes", base + 0xF8, 8, fast, frames.cell_extremes)
+        yield Message("temperature_extremes", base + 0xF9, 7, slow, frames.temperature_extremes)
+        yield Message.from_layout("pack_vi", base + 0xFA, fast, frames.PACK_VI)
+        yield Message("pack_status", base + 0xFB, 8, slow, self._pack_status, stateful=True)
+        yield Message.from_layout("fans", base + 0xFC, slow, frames.FANS)
+        yield Message("extended_status", base + 0xFD, 6, slow, self._extended_status, stateful=True)
+        controls = every(0.1, foreign=True)
+        yield Message.from_layout("driver_controls", controls_id, controls, frames.DRIVER_CONTROLS, shared=True)
+
+    @classmethod
+    def recognise(cls, survey: Survey) -> Iterator[Finding]:
+        for base in sorted(can_id - 0xFA for can_id in survey.ids if 0xFA <= can_id <= 0x7FC):
+            beats = any(data[:4] in frames.GENERATIONS for data in survey.payloads(base))
+            if base + 0xF8 not in survey.ids or not (beats or _fast_frames_agree(survey, base)):
+                continue
+            in_percent = any(
+                frames.TWO_FLOATS(data)[1] > 1.5 for data in survey.payloads(base + 0xF4) if len(data) == 8
+            )
+            options = {"base_id": base} | ({"soc_is_percent": True} if in_percent else {})
+            trial = cls.trial(survey, **options)
+            last_cmu_id = base + 3 * int(max(trial.numbers("cmu_count"), default=MAX_CMUS))
+            trial.can_ids -= set(range(last_cmu_id + 1, base + 0xF4))
+            trial.readings = {
+                name: found for name, found in trial.readings.items() if not name.startswith(("cmu", "cells_"))
+            }
+            yield trial.finding("", **options)
+
+    def guard(self) -> Guard:
+        # Relaying the CMUs' own frames is optional, and the extended flags repeat their alarms.
+        return Guard(("voltage_v", *EXTREMES, "contactor_closed"), ("pack_status", "extended_status"))
+
+    def _cmu(self, cmu: int, read: Callable[[bytes], Reading], data: bytes, _now: float) -> Reading | None:
+        if cmu > self._cmu_count:  # The range is wide, and other devices live in it.
+            self.counters.ignored += 1
+            return None
+        return read(data)
+
+    def _soc(self, data: bytes, _now: float) -> Reading:
+        reading = self._charge("soc", "consumed_ah", "soc_pct", data)
+        if not self._soc_valid and reading.values.pop("soc_pct", None) is not None:
+            reading.invalid += ("soc_pct",)  # A real pack sent a false 0 % meanwhile.
+        return reading
+
+    def _balance_soc(self, data: bytes, _now: float) -> Reading:
+        return self._charge("balance_soc", "balance_ah", "balance_pct", data)
+
+    def _charge(self, message: str, amount_name: str, share_name: str, data: bytes) -> Reading:
+        amp_hours, share = frames.TWO_FLOATS(data)
+        reading = Reading(message)
+        if isfinite(amp_hours):
+            reading.values[amount_name] = round(amp_hours, 4) + 0.0
+        else:
+            reading.invalid += (amount_name,)
+        # The document says per cent; real packs send a fraction.
+        percent = round(share if self.options.soc_is_percent else share * 100, 2) + 0.0
+        if 0 <= percent <= 100:
+            reading.values[share_name] = percent
+        else:
+            reading.invalid += (share_name,)
+            if 1.5 < share <= 100:
+                reading.hint = "this BMU seems to send SOC in per cent: set soc_is_percent = true"
+        return reading
+
+    def _pack_status(self, data: bytes, now: float) -> Reading:
+        reading = frames.PACK_STATUS.read("pack_status", data)
+        if now >= self._extended_until:
+            reading.reports = frames.LEGACY_FLAGS.read("pack_status", data).reports
+        count = int(reading.values.get("cmu_count", self._cmu_count))
+        if count:  # Take back what a stranger's frames raised before we knew where the CMUs end.
+            for cmu in range(count + 1, self._cmu_count + 1):
+                reading.reports |= {name: {} for name in frames.cmu_messages(cmu)}
+        self._cmu_count = count
+        return reading
+
+    def _extended_status(self, data: bytes, now: float) -> Reading:
+        reading = frames.EXTENDED_STATUS.read("extended_status", data)
+        reading.reports["pack_status"] = {}  # These flags supersede the older ones.
+        self._extended_until = now + every(1).max_age_s
+        self._soc_valid = "soc_invalid" not in reading.alarms
+        if not self._soc_valid:
+            reading.invalid += ("soc_pct",)
+        return reading
+
+
+def _fast_frames_agree(survey: Survey, base: int) -> bool:
+    """A log shorter than a second has no heartbeat, so the cell extremes and the voltage must convince alone."""
+    extremes = [frames.cell_extremes(data, 0) for data in survey.payloads(base + 0xF8) if len(data) == 8]
+    trial = Trial({"extremes": extremes})
+    if any(reading.invalid for reading in extremes) or not trial.has_plausible_cells():
+        return False
+    volts = [int.from_bytes(data[:4], "little") / 1000 for data in survey.payloads(base + 0xFA)]
+    least_v = 0.9 * min(trial.numbers("cell_max_number")) * min(trial.numbers("cell_min_v"))
+    return base + 0xF6 in survey.ids and least_v <= max(volts) <= 5 * frames.CELLS_PER_CMU * MAX_CMUS
