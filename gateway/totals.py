@@ -45,13 +45,13 @@ class TotalsFile:
         self._stopping.set()
 
     def run(self) -> None:
-        while not self._stopping.wait(0.5):
+        while not self._stopping.wait(1):
             self.save_if_due(time.monotonic())
         self.save_exactly()
 
     def save_if_due(self, now: float) -> None:
         running_out = any(
-            count > saved + 0.75 * (ceiling - saved) or (count > saved and ceiling == inf)
+            meter.muted or count > saved + 0.75 * (ceiling - saved)
             for name, meter in self._meters.items()
             for count, saved, ceiling in zip(meter.counted, self._saved[name], meter.ceiling, strict=True)
         )
@@ -75,13 +75,13 @@ class TotalsFile:
                 for c, saved, room in zip(counts, self._saved[name], least, strict=True)
             )
             # Never lower one that is in force: the meter goes on counting while we write.
-            in_force = meter.ceiling if keep_ceilings and inf not in meter.ceiling else meter.floor
+            in_force = meter.ceiling if keep_ceilings else meter.floor
             ceilings[name] = list(map(max, wanted, in_force))
             self._saved[name] = counts
             self._stored[name] = {"counted": _named(counts), "ceiling": _named(ceilings[name])}
         saved = self._writable and self._write()
-        for name, meter in self._meters.items():  # Without a disk, live totals are still better than frozen ones.
-            meter.ceiling = ceilings[name] if saved else (inf,) * len(TOTALS)
+        for name, meter in self._meters.items():
+            meter.ceiling, meter.muted = ceilings[name] if saved else meter.ceiling, not saved
 
     def _write(self) -> bool:
         draft = self._path.with_suffix(".new")
@@ -126,7 +126,7 @@ class TotalsFile:
         for name, meter in self._meters.items():
             if entry := self._stored.get(name):
                 meter.counted, meter.floor = list(entry["counted"].values()), list(entry["ceiling"].values())
-            meter.ceiling = meter.floor
+            meter.ceiling, meter.muted = meter.floor, not self._writable
 
 
 def _named(totals: list[float]) -> dict[str, float]:

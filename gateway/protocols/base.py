@@ -141,6 +141,9 @@ class Protocol(ABC, Generic[OptionsT]):
     @abstractmethod
     def messages(self) -> Iterable[Message]: ...
 
+    def own_extremes(self) -> frozenset[str]:
+        return frozenset(EXTREMES if self.sends_extremes else ())
+
     def signals(self) -> Iterable[Signal]:
         """Those that it sends beyond the catalogue."""
         return ()

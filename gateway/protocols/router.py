@@ -61,7 +61,7 @@ class Router:
             SIGNALS, {signal.name: signal for signal in protocol.signals() if IDENTIFIER.fullmatch(signal.name)}
         )
         state = self.states[name] = DeviceState(Device(name, protocol.name, protocol.kind, signals), self.changes)
-        deriver = Deriver(from_cells=not protocol.sends_extremes) if protocol.kind == "battery" else None
+        deriver = Deriver(protocol.own_extremes()) if protocol.kind == "battery" else None
         for message in protocol.messages():
             if protocol.name not in BUILT_IN:
                 message = replace(message, decode=vetted(message.decode, signals, protocol.counters))
@@ -128,6 +128,7 @@ class Router:
         message = route.message
         if len(data) < message.length:
             route.counters.malformed += 1
+            route.state.unreadable |= {message.name}
             return None
         reading = message.decode(data, now)
         if reading is None:

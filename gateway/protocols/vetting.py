@@ -9,7 +9,7 @@ from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import RESERVED_NAMES, Signal
 
-IDENTIFIER = re.compile(r"[a-z][a-z0-9_]{0,99}")
+IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
 
 
 def vetted(

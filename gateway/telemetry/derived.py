@@ -26,16 +26,17 @@ def add_derived(values: dict[str, Any]) -> None:
 class Deriver:
     """A derived value joins the event of whichever input came last, and only while the others are fresh."""
 
-    def __init__(self, *, from_cells: bool) -> None:
-        """`from_cells`: the device sends no extremes of its own."""
-        self._from_cells = from_cells
+    def __init__(self, own_extremes: frozenset[str]) -> None:
+        """What the device sends itself is never derived, or ours could stand in for a missing or worse one."""
+        self._from_cells = own_extremes.isdisjoint(("cell_min_v", "cell_max_v"))
+        self._from_sensors = own_extremes.isdisjoint(("temperature_min_c", "temperature_max_c"))
         self._inputs: dict[str, tuple[Value, float]] = {}
         self._cells: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
         self._sensors: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
 
     def wants(self, reading: Reading) -> bool:
         values = reading.values
-        if self._from_cells and (reading.cells or reading.temperatures):
+        if (self._from_cells and reading.cells) or (self._from_sensors and reading.temperatures):
             return True
         if reading.invalid and not _INPUTS.keys().isdisjoint(reading.invalid):
             return True
@@ -57,7 +58,7 @@ class Deriver:
             self._cells[key] = reading.cells, expires
             add_derived(extremes := _extremes(self._cells, now, "cell", "v"))
             added |= extremes
-        if self._from_cells and (sensors := {int(n): c for n, c in reading.temperatures.items() if n.isdecimal()}):
+        if self._from_sensors and (sensors := {int(n): c for n, c in reading.temperatures.items() if n.isdecimal()}):
             self._sensors[key] = sensors, expires
             added |= _extremes(self._sensors, now, "temperature", "c")
         added = {name: value for name, value in added.items() if name not in own}

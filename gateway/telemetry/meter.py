@@ -9,6 +9,8 @@ from gateway.telemetry.state import Lifetime
 
 TOTALS = ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")
 REPORT_S = 1.0
+MAX_PLAUSIBLE_A, MAX_PLAUSIBLE_W = 10_000, 20_000_000
+"""A total can never fall, so one wild sample would spoil it for good."""
 _HOUR_NS = 3.6e12
 
 
@@ -23,6 +25,8 @@ class Meter:
         self.counted = [0.0] * len(TOTALS)
         self.floor: Sequence[float] = (0.0,) * len(TOTALS)
         self.ceiling: Sequence[float] = (inf,) * len(TOTALS)
+        self.muted = False
+        """The totals cannot be stored, so whatever was shown now might be undercut later."""
         self._last_ns = 0
         self._amperes: float | None = None
         self._watts: float | None = None
@@ -36,6 +40,8 @@ class Meter:
         values, max_age_s = event.reading.values, event.expires - event.received
         amperes: float | None = values.get("current_a")  # type: ignore[assignment]
         watts: float | None = values.get("power_w")  # type: ignore[assignment]
+        if (amperes and abs(amperes) > MAX_PLAUSIBLE_A) or (watts and abs(watts) > MAX_PLAUSIBLE_W):
+            amperes = watts = None
         elapsed_ns = event.time_ns - self._last_ns
         # The frames' own times are exact; the monotonic clock catches a gap that a clock step hides.
         if 0 <= elapsed_ns < max_age_s * 1e9 and event.received < self._gap_after:
@@ -45,7 +51,7 @@ class Meter:
         elif event.received >= self._gap_after:
             self._report_at = event.received + REPORT_S
         self._last_ns, self._amperes, self._watts, self._gap_after = event.time_ns, amperes, watts, event.expires
-        if event.received < self._report_at:
+        if event.received < self._report_at or self.muted:
             return None
         self._report_at = event.received + REPORT_S
         totals: dict[str, Value] = {name: round(total, 4) for name, total in zip(TOTALS, self.shown(), strict=True)}

@@ -71,6 +71,8 @@ class DeviceState:
         """Alarm and availability changes are appended to `changes`."""
         self.device = device
         self.last_event: Event | None = None
+        self.unreadable: frozenset[str] = frozenset()
+        """Messages that have come too short to read. The device does send them, so they count as seen."""
         self._changes = changes
         self._latest: dict[tuple[str, int], Event] = {}
         self._reports: dict[str, _Report] = {}
@@ -119,6 +121,7 @@ class DeviceState:
         snapshot.alarms, snapshot.unknown_alarms = self.alarms(now)
         if not snapshot.online:
             return snapshot
+        snapshot.messages_seen.update(self.unreadable)
         values, snapshot.online_s = snapshot.values, now - self._online_since
         for event in sorted(self._latest.copy().values(), key=_arrival):
             reading = event.reading

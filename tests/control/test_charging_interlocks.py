@@ -192,6 +192,7 @@ def test_a_refusal_names_all_that_is_missing():
         ("jk", {"faults": "18F328F5#0000", "switches": "18F528F5#02"}, "contactor_open"),
         ("jk", {"request": "1806E5F5#034800C801"}, "contactor_open"),
         ("pylontech", {"alarms": None, "protection": "359#00000000"}, None),
+        ("pylontech", {"alarms": "35A#04000000", "protection": "359#00000000"}, "stale_telemetry"),
         ("pylontech", {"requests": "35C#40"}, "contactor_open"),
         ("pylontech", {"limits": "351#3D03C8000005"}, "over_limit"),
         ("pylontech", {"limits": "351#480300800005"}, "stale_telemetry"),

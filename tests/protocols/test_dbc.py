@@ -132,6 +132,25 @@ def test_it_guards_only_with_a_sufficient_map_and_short_periods():
             device("dbc", **{"file": str(EXAMPLE_DBC)} | options).build().guard()
 
 
+def test_two_signals_under_one_guarded_name_cannot_guard():
+    rules = device("dbc").options.model_dump(exclude_unset=True)["map"]
+    for twin in ({"Cell4": "cell.3"}, {"TooHot": "contactor_closed"}):
+        with pytest.raises(ValueError, match="to 2 signals"):
+            device("dbc", map=rules | twin).build().guard()
+
+
+def test_the_devices_own_extremes_are_never_derived():
+    rig = Rig("dbc", map={"CellTemp": "temperature.1", "Cell1": "cell.1", "Cell3": "temperature_max_c"})
+    rig.feed(STATUS, PAGE_0)
+    assert ("cell_max_v" in rig.state()["values"], "temperature_max_c" in rig.state()["values"]) == (True, False)
+
+
+def test_huge_values_are_invalid_and_long_names_are_cut(dbc):
+    keys = dbc("BO_ 1 M: 8 BMS\n" + signal("A" * 150, "0|64@1-") + f"SIG_VALTYPE_ 1 {'A' * 150} : 2;\n")
+    huge, plain = Rig("dbc", **keys).events(*(f"001#{struct.pack('<d', x).hex()}" for x in (1.7e308, 2.5)))
+    assert (huge.reading.values, plain.reading.values, "a" * 80 in plain.device.signals) == ({}, {"a" * 80: 2.5}, True)
+
+
 def milli(name):
     return {"name": name, "scale": 0.001}
 

@@ -122,14 +122,32 @@ def test_a_file_of_format_1_opens_whole_and_keeps_devices_that_are_gone(tmp_path
     assert json.loads((tmp_path / "totals.json").read_text())["devices"].keys() == {"gone", "pack"}
 
 
-@pytest.mark.parametrize(
-    ("text", "kept_as"),
-    [("", "corrupt.json"), (FORMAT_1.replace("100", "NaN"), "corrupt.json"), ('{"format": 2}', "json")],
-)
-def test_a_file_that_cannot_be_used_is_kept_and_counting_goes_on(tmp_path, text, kept_as):
+@pytest.mark.parametrize("text", ["", FORMAT_1.replace("100", "NaN")])
+def test_a_corrupt_file_is_set_aside_and_counting_starts_again(tmp_path, text):
     (tmp_path / "totals.json").write_text(text)
-    assert Run(tmp_path).charge(5)[-1] == 4
-    assert (tmp_path / f"totals.{kept_as}").read_text() == text
+    assert (Run(tmp_path).charge(5)[-1], (tmp_path / "totals.corrupt.json").read_text()) == (4, text)
+
+
+def test_a_newer_releases_file_is_left_alone_and_no_totals_are_shown(tmp_path):
+    (tmp_path / "totals.json").write_text('{"format": 2}')
+    assert (Run(tmp_path).charge(5), (tmp_path / "totals.json").read_text()) == ([], '{"format": 2}')
+
+
+def test_totals_that_cannot_be_saved_are_withheld_until_they_can(tmp_path):
+    run = Run(tmp_path)
+    shown = run.charge(100)
+    (tmp_path / "totals.new").mkdir()
+    shown += run.charge(500)
+    assert (run.charge(5), Run(tmp_path).rig.router.meters["pack"].shown()[2] >= shown[-1]) == ([], True)
+    (tmp_path / "totals.new").rmdir()
+    assert run.charge(15)[-1] == pytest.approx(619, abs=1)
+
+
+def test_one_wild_current_does_not_spoil_the_totals():
+    rig = Rig("tritium")
+    for text in ("6FA#A086010000000000", "6FA#A0860100FFFFFF7F", "6FA#A086010000000000"):
+        rig.wait(0.1, text)
+    assert counted(rig) == [0, 0, 0, 0]
 
 
 def test_the_daemons_totals_survive_a_stop_and_a_kill(launch, wire, broker, listener):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -56,7 +57,9 @@ class Dbc(Protocol[DbcOptions]):
         self._all = [each for signals in options._conversions.values() for each in signals.values()]
         self._variants: dict[tuple[str, ...], int] = {}
         self.kind = options.kind
-        self.sends_extremes = any(each.signal.name in EXTREMES[:2] for each in self._all)
+
+    def own_extremes(self) -> frozenset[str]:
+        return frozenset(EXTREMES).intersection(each.signal.name for each in self._all if each.part == "value")
 
     def signals(self) -> Iterator[Signal]:
         return (
@@ -111,6 +114,12 @@ class Dbc(Protocol[DbcOptions]):
             raise ValueError(f"it must be a battery whose map gives {'; '.join(needs)}")
         signals = [s.name for s in mapped["value"] if s.group in GUARDING_GROUPS] + [s.name for s in mapped["alarm"]]
         guard = Guard(("voltage_v", *signals), sensors=sensors, cells=tuple(int(s.name) for s in mapped["cell"]))
+        uses = Counter(
+            (c.part, c.signal.name) for c in self._all if c.part != "value" or c.signal.name in guard.signals
+        )
+        for (part, name), count in uses.items():
+            if count > 1:  # The later would hide the earlier from the interlocks.
+                raise ValueError(f"its map gives {part} {name} to {count} signals: name one, as Message.Signal")
         for source, message in zip(self.options._messages, self.messages(), strict=True):
             carried = {c.signal.name for c in self.options._conversions[source.name].values() if c.rule}
             if message.lifetime.max_age_s > MAX_GUARD_AGE_S and carried & {

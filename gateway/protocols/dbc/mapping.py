@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from difflib import get_close_matches
-from math import isfinite
 from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
@@ -20,6 +19,7 @@ from gateway.telemetry.signals import RESERVED_NAMES, SIGNALS, Signal, Value
 if TYPE_CHECKING:
     from cantools.database import can as dbc
 
+MAX_NAME_LENGTH = 80
 _TARGET = re.compile(r"(cell)\.([1-9][0-9]{0,2})|(temperature)\.([a-z0-9_]{1,40})|(alarm)\.(.*)")
 
 
@@ -86,7 +86,7 @@ class Conversion:
         number = round(raw * self.scale + self.offset, self.digits) + 0.0
         # A label on a measurement marks a special value, such as "not available".
         is_marker = kind in (float, int) and raw in self.labels
-        in_range = self.raw_limits[0] <= raw <= self.raw_limits[1] and isfinite(number)
+        in_range = self.raw_limits[0] <= raw <= self.raw_limits[1] and abs(number) < 2**63  # Nor NaN.
         if is_marker or not in_range or (name in ("soc_pct", "soh_pct") and not 0 <= number <= 100):
             reading.invalid += (name,)
         elif self.part == "cell":
@@ -104,7 +104,7 @@ class Conversion:
             return raw in self.rule.when if self.rule and self.rule.when else bool(raw)
         if kind is str:
             return self.labels.get(int(raw)) or f"{number:.15g}"
-        return number if kind is float else max(-(2**63), min(round(number), 2**63 - 1))
+        return number if kind is float else round(number)
 
 
 def conversions(messages: Sequence[dbc.Message], rules: Mapping[str, Rule]) -> dict[str, dict[str, Conversion]]:
@@ -120,6 +120,7 @@ def conversions(messages: Sequence[dbc.Message], rules: Mapping[str, Rule]) -> d
     for message, signal in pairs:
         name = snake_case(signal.name)
         name = f"{snake_case(message.name)}_{name}" if uses[name] > 1 else name
+        name = name[:MAX_NAME_LENGTH]
         while name in claimed or name in taken or name[0].isdigit():
             name = f"dbc_{name}"
         taken.add(name)
