@@ -11,6 +11,7 @@ from benchmarks.harness import machine, simulate
 from benchmarks.servers import DEVICES, Site, cost, points_in, running
 
 TWO_FULL_BUSES = 18_000
+SCALING_FRAMES = 100_000
 LONG_RUN_FRAMES = 10_000_000
 
 
@@ -63,11 +64,11 @@ def scaling(site: Site) -> None:
         ("16 cells", 1, five[:1], 16),
         ("632 cells", 1, five[:1], 632),
     ):
-        frames = repeated(simulate(devices, 40, cells=cells), 400_000 // buses)
+        frames = repeated(simulate(devices, 40, cells=cells), SCALING_FRAMES // buses)
         with site.start(**on_buses(buses, devices)) as gateway:
             points = buses * points_in(frames, devices)
-            micros, account = cost(site, gateway, on_each(buses, frames), None, points)
-        print(f"  {title}: {micros:.1f} µs a frame, {micros * 400_000 / points:.1f} µs a point ({account})")
+            micros, account = cost(site, gateway, on_each(buses, frames), TWO_FULL_BUSES / 2, points)
+        print(f"  {title}: {micros:.1f} µs a frame, {micros * SCALING_FRAMES / points:.1f} µs a point ({account})")
 
 
 def fleet(site: Site) -> None:

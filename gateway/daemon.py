@@ -26,12 +26,12 @@ from gateway.totals import TotalsFile
 
 log = structlog.get_logger()
 
-TICK_S = 0.25
+TICK_S = 0.5
 HEALTH_INTERVAL_S = 5
 STALLED_AFTER_S = 10
 EXPIRE_INTERVAL_S = 0.05
 # Seconds into a shutdown at which each stage is given up.
-CONTROL_STOPPED_S, READERS_STOPPED_S, OUTPUTS_STOPPED_S = 5.3, 6.5, 8.5
+CONTROL_STOPPED_S, READERS_STOPPED_S, OUTPUTS_STOPPED_S = 5.3, 6.5, 8.3
 
 
 class StartError(Exception):

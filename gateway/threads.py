@@ -48,5 +48,5 @@ def drain(waiting: deque[T], most: int | None = None) -> Iterator[T]:
 def tune_interpreter() -> None:
     """For a process that handles frames. Call it once the imports are done."""
     sys.setswitchinterval(0.001)  # The default of 5 ms would let a busy output keep an interlock waiting.
-    gc.set_threshold(50_000)  # Events form no cycles, and searching them for any costs more than making them.
+    gc.set_threshold(10_000)  # Events form no cycles, and searching them for any costs more than making them.
     gc.freeze()

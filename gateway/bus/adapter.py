@@ -11,7 +11,7 @@ from gateway.threads import drain
 
 MAX_BURST_S = 0.005
 SEND_TIMEOUT_S = 0.05
-HELD_UP_S = 0.5
+HELD_UP_S = 0.8
 
 
 class AdapterLink:

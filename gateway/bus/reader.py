@@ -14,7 +14,8 @@ from gateway.telemetry.frame import Frame
 
 log = structlog.get_logger()
 
-TICK_S = 0.1
+TICK_S, QUIET_TICK_S = 0.1, 0.5
+QUIET_AFTER_S = 5
 REOPEN_S = 0.5
 LAST_DRAIN_S = 1.0
 
@@ -74,9 +75,11 @@ class BusReader:
     def _read(self, link: Link) -> None:
         self.link = link
         try:
+            heard = time.monotonic()
             while not self._stopping.is_set():
-                burst = link.receive(TICK_S)
+                burst = link.receive(TICK_S if self.progress - heard < QUIET_AFTER_S else QUIET_TICK_S)
                 self.progress = time.monotonic()
+                heard = self.progress if burst[0] else heard
                 if link.state != "up":
                     self.up_since = None
                     self._trouble.report(describe(str(self.config.channel), link.state))

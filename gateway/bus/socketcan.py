@@ -114,7 +114,7 @@ class SocketCanLink:
         if len(frames) < MAX_BURST:
             self._last_empty = before
             # A shorter pause on a faster bus, so that the socket's buffer keeps room to spare.
-            self._gather_until = before + (GATHER_S if len(frames) < MAX_BURST // 4 else GATHER_S / 2)
+            self._gather_until = before + (GATHER_S if len(frames) < MAX_BURST // 2 else GATHER_S / 2)
         return frames, arrived
 
     def _drain(self) -> list[Frame]:

@@ -22,7 +22,7 @@ from gateway.telemetry.frame import Frame
 from gateway.telemetry.state import DeviceState
 from gateway.threads import Crew, drain, join_by
 
-BUSY_TICK_S, IDLE_TICK_S = 0.02, 0.1
+BUSY_TICK_S, ALERT_TICK_S, IDLE_TICK_S = 0.02, 0.1, 0.5
 MAX_WAITING = 50_000
 
 
@@ -49,6 +49,8 @@ class ControlService:
         self._heard: deque[tuple[str, int, bytes, float]] = deque(maxlen=MAX_WAITING)
         self._events: deque[Event] = deque(maxlen=MAX_WAITING)
         self._commands: deque[Command] = deque(maxlen=MAX_WAITING)
+        acts_unasked = (getattr(d.options, key, False) for d in config.device for key in ("poll", "auto_open_on_alarm"))
+        self._tick_s = ALERT_TICK_S if any(acts_unasked) else IDLE_TICK_S
         self._stuck = {name: Trouble("frames stuck in the kernel", bus=name) for name in readers}
         self.progress = time.monotonic()
         self._wake = threading.Event()
@@ -125,7 +127,7 @@ class ControlService:
     def _turn(self) -> None:
         busy = self._watching = self._controller.busy
         if not self._commands:
-            self._wake.wait(BUSY_TICK_S if busy else IDLE_TICK_S)
+            self._wake.wait(BUSY_TICK_S if busy else self._tick_s)
         self._wake.clear()
         self.progress = now = time.monotonic()
         if self._stopping:

@@ -2,6 +2,7 @@
 
 CLOCK names a file with the wall clock's error in seconds, and `synced` once that is so.
 BREAK names a method that raises after its first calls; HANG, one that hangs once the file HANG_WHEN exists.
+REFRESH_S shortens the wait until `online` is repeated.
 """
 
 import os
@@ -12,6 +13,7 @@ from pkgutil import resolve_name
 from gateway import daemon
 from gateway.cli import main
 from gateway.clock import Clock
+from gateway.outputs.mqtt import output
 
 if "CLOCK" in os.environ:
     setting, true_ns = Path(os.environ["CLOCK"]), time.time_ns
@@ -26,6 +28,9 @@ def precede(method, action):
     working = getattr(resolve_name(owner), name)
     setattr(resolve_name(owner), name, lambda *a, **k: (action(), working(*a, **k))[1])
 
+
+if "REFRESH_S" in os.environ:
+    output.REFRESH_S = float(os.environ["REFRESH_S"])
 
 if "BREAK" in os.environ:
     precede(os.environ["BREAK"], iter(range(2)).__next__)

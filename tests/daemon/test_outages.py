@@ -131,6 +131,16 @@ def test_online_expires_and_a_removed_device_does_not_stay_online(launch, wire, 
     assert expiring == {"bms/van/status", "bms/van/pack/availability", "bms/van/pack/state"}
 
 
+def test_online_is_repeated_before_it_expires_but_the_state_keeps_to_its_limit(patched, wire, broker, listener):
+    with wire.repeating(STATUS):
+        patched(
+            {"REFRESH_S": "0.3"}, bus=[wire.config], device=[PACK], mqtt={"url": broker.url, "min_interval_s": 3600}
+        )
+        eventually(lambda: listener.texts("bms/van/pack/availability").count("online") >= 6)
+    assert listener.texts("bms/van/status").count("online") >= 5
+    assert len(listener.texts("bms/van/pack/state")) < 5
+
+
 def test_an_unplugged_adapter_is_reported_and_taken_up_again(launch, wire, database):
     gateway = launch(bus=[wire.config], device=[PACK], influx=database.config)
     wire.wait_open()

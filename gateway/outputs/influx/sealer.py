@@ -18,7 +18,9 @@ from gateway.threads import drain
 
 log = structlog.get_logger()
 
-EVENTS_PER_BATCH = 1000
+EVENTS_PER_PIECE = 500
+"""Events are turned into text this many at a time, since text takes a tenth of the memory."""
+MAX_BATCH_BYTES = 500_000
 MAX_WAITING_EVENTS = 100_000
 MAX_WAITING_NOTES = 10_000
 OVERDUE = 0.75
@@ -37,6 +39,7 @@ class Sealer:
         self._interval_s = interval_s
         self._events: deque[Event] = deque()
         self._changes: deque[Change] = deque(maxlen=MAX_WAITING_NOTES)
+        self._text = bytearray()
         self._wake = threading.Event()
         self._deadline = inf
         self._clock_checked = time.monotonic()
@@ -47,7 +50,7 @@ class Sealer:
         else:
             self.dropped_events += len(events)
         self._changes.extend(changes)
-        if len(self._events) >= EVENTS_PER_BATCH:
+        if len(self._events) >= EVENTS_PER_PIECE:
             self._wake.set()
 
     def stop(self, deadline: float) -> None:
@@ -60,28 +63,38 @@ class Sealer:
         patience_s = OVERDUE * self._interval_s
         seal_at, check_at = time.monotonic() + self._interval_s, inf
         while self._deadline == inf:
-            early = self._wake.wait(min(seal_at - (now := time.monotonic()), check_at - now, CLOCK_CHECK_S))
+            self._wake.wait(min(seal_at - (now := time.monotonic()), check_at - now, CLOCK_CHECK_S))
             self._wake.clear()
-            self._follow_clock()
             now = time.monotonic()
             if now >= check_at:
                 self._backlog.secure(now - patience_s)
                 check_at = now + patience_s / 4 if self._backlog.memory_points else inf
-            if early or now >= seal_at:
+            self._follow_clock()  # Last before sealing, so that a step cannot slip in while the disk is busy.
+            self._gather(now)
+            if now >= seal_at:
                 self.seal(now)
-                seal_at, check_at = now + self._interval_s, min(check_at, now + patience_s)
+                seal_at = now + self._interval_s
+            if check_at == inf and self._backlog.memory_points:
+                check_at = now + patience_s
         self._finish()
 
+    def _gather(self, now: float) -> None:
+        for _ in range(len(self._events) // EVENTS_PER_PIECE):
+            self._text += self._maker.events(drain(self._events, EVENTS_PER_PIECE), -inf).encode()
+            if len(self._text) >= MAX_BATCH_BYTES:
+                self._put(bytes(self._text), now)
+                self._text.clear()
+
     def seal(self, now: float) -> None:
-        for _ in range(len(self._events) // EVENTS_PER_BATCH):
-            self._put(self._maker.events(drain(self._events, EVENTS_PER_BATCH), -inf).encode(), now)
+        self._gather(now)
         self._put(self._waiting_lines(now), now)
         if self._sender.failing:
             self._backlog.secure(inf)
 
     def _waiting_lines(self, now: float) -> bytes:
         text = self._maker.alarms(drain(self._changes), now, time.time_ns()) + "".join(drain(self.points))
-        return (text + self._maker.events(drain(self._events), now)).encode()
+        gathered, self._text = self._text, bytearray()
+        return bytes(gathered) + (text + self._maker.events(drain(self._events), now)).encode()
 
     def _put(self, lines: bytes, now: float) -> None:
         if lines:

@@ -31,7 +31,7 @@ log = structlog.get_logger()
 MAX_WAITING_LETTERS = 10_000
 MAX_IN_FLIGHT = 50
 MAX_KEPT_BYTES = 8192
-BUSY_TICK_S, IDLE_TICK_S = 0.1, 0.5
+BUSY_TICK_S, IDLE_TICK_S = 0.1, 1.0
 ONLINE_EXPIRY_S, REFRESH_S = 90, 30
 """A broker that crashes forgets our will but may keep what we retained. So on MQTT 5, good news expires."""
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 5.0
@@ -52,7 +52,6 @@ class MqttOutput:
         self.state_watchers: list[Callable[[Snapshot], None]] = []
         """Called on the MQTT thread with each state that is published."""
         self._config = config
-        self._refresh_at = -inf
         self._events = EventPacer(config.min_interval_s)
         self._states = {state.device: StatePacer(state, config.min_interval_s) for state in states}
         self._encoder = EventEncoder()
@@ -104,7 +103,8 @@ class MqttOutput:
     def republish(self) -> None:
         """Send everything that is retained again."""
         self._on_broker.clear()
-        self._refresh_at = -inf
+        for pacer in self._states.values():
+            pacer.urgent = True
 
     def subscribe(self, topic: str, receive: Callable[[Received], None]) -> None:
         """Call this before `start`. `receive` runs on the MQTT thread."""
@@ -163,17 +163,17 @@ class MqttOutput:
         for topic in self._subscriptions:
             # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
             connection.subscribe(topic, qos=0)
-        behind = True
+        behind, refresh_at = True, time.monotonic() + REFRESH_S
         self.republish()
         try:
             while self._deadline == inf:
                 self._clear_wake()
                 now = time.monotonic()
-                if now >= self._refresh_at:
-                    self._refresh_at = now + REFRESH_S if connection.is_v5 else inf
-                    self._on_broker = {topic: sent for topic, sent in self._on_broker.items() if not sent.expiry_s}
-                    for pacer in self._states.values():
-                        pacer.urgent = True
+                if now >= refresh_at and connection.is_v5 and not behind:
+                    refresh_at = now + REFRESH_S
+                    for letter in self._on_broker.values():
+                        if letter.expiry_s:
+                            self._publish(connection, letter)
                 if behind:
                     self._events.drop_stale(now)
                 behind = not self._publish_due(connection, now)
@@ -182,7 +182,7 @@ class MqttOutput:
                 busy = any(pacer.state.is_online(now) for pacer in self._states.values())
                 connection.pump(BUSY_TICK_S if busy else IDLE_TICK_S, self._wake_signal)
                 self._dispatch(inbox)
-                behind = behind or time.monotonic() - now > 2 * IDLE_TICK_S
+                behind = behind or time.monotonic() - now > 1.5 * IDLE_TICK_S
             self._say_goodbye(connection)
         finally:
             self._connection = None
@@ -226,9 +226,8 @@ class MqttOutput:
         name = snapshot.device.name
         availability, expiry_s = ("online", ONLINE_EXPIRY_S) if snapshot.online else ("offline", None)
         qos = 0 if connection.unacknowledged else 1  # One at a time shows soon enough that the broker has stalled.
-        self._publish(
-            connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), qos, True, expiry_s)
-        )
+        lasts_s = expiry_s and expiry_s + round(self._config.min_interval_s)
+        self._publish(connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), qos, True, lasts_s))
         self._keep(connection, Letter(self.topics.availability(name), availability, 1, True, expiry_s))
 
     def _retire(self, message: Received) -> None:
