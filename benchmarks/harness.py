@@ -93,7 +93,7 @@ class Subject:
         lines = Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines()
         return int(next(line for line in lines if line.startswith(f"{name}:")).split()[1])
 
-    def resident_mb(self) -> float:
+    def resident_mib(self) -> float:
         return self.status("VmRSS") / 1024
 
     def __enter__(self) -> Self:

@@ -50,8 +50,8 @@ def idling_and_memory(site: Site) -> None:
         sizes = []
         for _ in range(10):
             gateway.feed(itertools.islice(frames, LONG_RUN_FRAMES // 10))
-            sizes.append(f"{gateway.resident_mb():.1f}")
-        print(f"  MB resident after each tenth of {LONG_RUN_FRAMES:,} frames: {', '.join(sizes)}")
+            sizes.append(f"{gateway.resident_mib():.1f}")
+        print(f"  MiB resident after each tenth of {LONG_RUN_FRAMES:,} frames: {', '.join(sizes)}")
 
 
 def scaling(site: Site) -> None:

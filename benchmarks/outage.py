@@ -49,10 +49,10 @@ def spool_and_drain(folder: Path, url: str, bucket: str, seconds: int) -> str:
     output.start(Crew())
     while output.backlog.spool.points:
         time.sleep(0.05)
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    peak_mib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return (
         f"spooled in {spooled - began:.0f} s, {size / 2**20:.1f} MiB on disk, "
-        f"drained in {time.monotonic() - spooled:.0f} s, peak memory {peak_mb:.0f} MB"
+        f"drained in {time.monotonic() - spooled:.0f} s, peak memory {peak_mib:.0f} MiB"
     )
 
 
