@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from benchmarks.cpu import repeated
-from benchmarks.harness import machine, simulate
+from benchmarks.harness import FULL_BUS, machine, simulate
 from benchmarks.servers import DEVICES, Site, cost, points_in, running
 
 TWO_FULL_BUSES = 18_000
-SCALING_FRAMES = 100_000
+SCALING_FRAMES = 15 * FULL_BUS
 LONG_RUN_FRAMES = 10_000_000
 
 
@@ -55,6 +55,7 @@ def idling_and_memory(site: Site) -> None:
 
 
 def scaling(site: Site) -> None:
+    """Every bus carries the same rate, because the rate decides how many frames share a wake-up."""
     five = [
         {"name": f"p{n}_", "protocol": "tritium", "base_id": n << 8, "evdc_base_id": 0x700 + 8 * n} for n in range(5)
     ]
@@ -64,11 +65,12 @@ def scaling(site: Site) -> None:
         ("16 cells", 1, five[:1], 16),
         ("632 cells", 1, five[:1], 632),
     ):
-        frames = repeated(simulate(devices, 40, cells=cells), SCALING_FRAMES // buses)
+        frames = repeated(simulate(devices, 40, cells=cells), SCALING_FRAMES)
         with site.start(**on_buses(buses, devices)) as gateway:
             points = buses * points_in(frames, devices)
-            micros, account = cost(site, gateway, on_each(buses, frames), TWO_FULL_BUSES / 2, points)
-        print(f"  {title}: {micros:.1f} µs a frame, {micros * SCALING_FRAMES / points:.1f} µs a point ({account})")
+            micros, account = cost(site, gateway, on_each(buses, frames), buses * FULL_BUS, points)
+        per_point = micros * buses * SCALING_FRAMES / points
+        print(f"  {title}: {micros:.1f} µs a frame, {per_point:.1f} µs a point ({account})")
 
 
 def fleet(site: Site) -> None:
