@@ -12,25 +12,33 @@ from tests.support.decoding import frame
 from tests.support.parts import eventually, free_port
 
 
+@contextmanager
+def _in_background(work):
+    """Run `work(done)` in a thread for the length of the block, at whose end `done` is set."""
+    done = threading.Event()
+    thread = threading.Thread(target=work, args=(done,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
 class Wire:
     @contextmanager
     def repeating(self, *frames, period_s=0.1):
         """Yields the list being sent, which the test may change."""
-        frames, done = list(frames), threading.Event()
+        frames = list(frames)
 
-        def repeat():
+        def repeat(done):
             while not done.is_set():
                 with suppress(OSError):
                     self.send(*frames)
                 done.wait(period_s)
 
-        thread = threading.Thread(target=repeat, daemon=True)
-        thread.start()
-        try:
+        with _in_background(repeat):
             yield frames
-        finally:
-            done.set()
-            thread.join()
 
 
 class SlcanWire(Wire):
@@ -107,9 +115,8 @@ class SlcanWire(Wire):
 def simulated(wire, *devices):
     """Simulated devices at the end of the wire, with nobody else commanding or polling them."""
     simulation = Simulation([DeviceConfig.model_validate(device) for device in devices], SCENARIOS["idle"])
-    done = threading.Event()
 
-    def play():
+    def play(done):
         heard = 0
         while not done.wait(0.02):
             frames = list(simulation.step())
@@ -119,10 +126,5 @@ def simulated(wire, *devices):
             with suppress(OSError):
                 wire.send(*(f"{format_id(can_id)}#{data.hex()}" for can_id, data in frames))
 
-    thread = threading.Thread(target=play, daemon=True)
-    thread.start()
-    try:
+    with _in_background(play):
         yield simulation
-    finally:
-        done.set()
-        thread.join()
