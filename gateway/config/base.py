@@ -1,7 +1,9 @@
 """What all sections share. No message here may quote a value that could be a secret."""
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -13,6 +15,14 @@ from gateway.encoding import detect_encoding
 MAX_NAME_LENGTH = 100
 MAX_DATA_FILE_BYTES = 8 * 1024 * 1024
 MAX_SECRET_BYTES = 16 * 1024
+
+PERMISSION_ADVICE = (
+    "By hand, use sudo. "
+    'Under systemd, put the file itself, not a link, in /etc/bms-gateway/secrets/ and name it "secrets/NAME". '
+    "In a container, make user 10480 the owner of the file and its folder"
+)
+
+_files_named: ContextVar[list[Path]] = ContextVar("files_named")
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -40,9 +50,46 @@ def _refuse_boolean(value: object) -> object:
     return value
 
 
-def read_file(name: str) -> bytes:
+@contextmanager
+def files_named() -> Iterator[list[Path]]:
+    """Collects the files that a configuration names, while it is loaded."""
+    files: list[Path] = []
+    token = _files_named.set(files)
     try:
-        with Path(name).open("rb") as file:
+        yield files
+    finally:
+        _files_named.reset(token)
+
+
+def _note(path: Path) -> None:
+    _files_named.get([]).append(path)
+
+
+def _systemd_copy(path: Path) -> Path | None:
+    """LoadCredential copies FOLDER/FILE to FOLDER_FILE, and FOLDER/SUB/FILE to FOLDER_SUB_FILE, for the service."""
+    if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
+        name = path.name
+        for folder in path.parents:
+            name = f"{folder.name}_{name}"
+            if os.access(copy := Path(credentials, name), os.R_OK):
+                return copy
+    return None
+
+
+def _original_or_copy(path: Path) -> Path:
+    """The original comes first, since the copy misses a certificate's renewal."""
+    return path if os.access(path, os.R_OK) else _systemd_copy(path) or path
+
+
+def _why_unreadable(error: OSError) -> str:
+    """The path stays out of it: people paste the secret itself there."""
+    return f"{error.strerror}. {PERMISSION_ADVICE}" if isinstance(error, PermissionError) else str(error.strerror)
+
+
+def read_file(name: str) -> bytes:
+    _note(Path(name))
+    try:
+        with _original_or_copy(Path(name)).open("rb") as file:
             content = file.read(MAX_DATA_FILE_BYTES + 1)
     except OSError as error:
         raise ValueError(error.strerror) from None
@@ -52,10 +99,12 @@ def read_file(name: str) -> bytes:
 
 
 def _readable(path: Path) -> Path:
+    _note(path)
+    path = _original_or_copy(path)
     try:
         path.open("rb").close()
     except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+        raise ValueError(f"cannot read the file: {_why_unreadable(error)}") from None
     return path
 
 
@@ -87,17 +136,13 @@ class Section(BaseModel):
 
 
 def _read_secret(key: str, path: Path) -> str:
-    # systemd's LoadCredential copies each file of a folder to FOLDER_FILE, where an unprivileged service can read it.
-    if credentials := os.environ.get("CREDENTIALS_DIRECTORY"):
-        copy = Path(credentials, f"{path.parent.name}_{path.name}")
-        path = copy if os.access(copy, os.R_OK) else path
-    # The path stays out of the messages: people paste the secret itself there.
+    _note(path)
     try:
-        with path.open("rb") as file:
+        with (_systemd_copy(path) or path).open("rb") as file:
             raw = file.read(MAX_SECRET_BYTES + 1)
         secret = raw.decode(detect_encoding(raw)).strip("\r\n")
     except OSError as error:
-        raise ValueError(f"cannot read the file that {key} names: {error.strerror}") from None
+        raise ValueError(f"cannot read the file that {key} names: {_why_unreadable(error)}") from None
     except ValueError:
         raise ValueError(f"the file that {key} names is not text") from None
     if not secret or len(raw) > MAX_SECRET_BYTES:
