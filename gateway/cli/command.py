@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gateway.cli.common import FAILURE, USAGE, ConfigPath, fail, load_config, say, until_stopped
+from gateway.cli.run import warn_if_service_cannot_read
 
 if TYPE_CHECKING:
     from gateway.cli.commander import Commander
@@ -66,6 +67,7 @@ def keygen(file: Annotated[Path, typer.Argument(metavar="FILE", help="It must no
     except OSError as error:
         fail(f"{file}: {error.strerror}")
     print(f"Wrote a key to {file}. Name it as key_file under [commands].")
+    warn_if_service_cannot_read([file])
 
 
 def command(
