@@ -1,9 +1,9 @@
 """What every battery gets, whatever its protocol, from signals that arrive in separate messages."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import Value
@@ -23,6 +23,37 @@ def add_derived(values: dict[str, Any]) -> None:
         values["cell_delta_v"] = spread / 10_000 if spread > 0 else 0.0
 
 
+class _Part(NamedTuple):
+    """The cells, or the sensors, of one message."""
+
+    readings: Mapping[int, float]
+    expected: Set[int]
+    """All that it has carried since it was last silent. One that vanishes may have fallen to 0 V."""
+    expires: float
+
+
+class _Extremes:
+    def __init__(self, what: str, unit: str) -> None:
+        self._names = f"{what}_min_{unit}", f"{what}_min_number", f"{what}_max_{unit}", f"{what}_max_number"
+        self._parts: dict[tuple[str, int], _Part] = {}
+
+    def update(
+        self, key: tuple[str, int], readings: Mapping[int, float], now: float, expires: float
+    ) -> dict[str, Value]:
+        """Nothing, while a part of the pack has gone silent or vanished: the extremes of the rest would mislead."""
+        before = self._parts.get(key)
+        expected = before.expected | readings.keys() if before and now < before.expires else readings.keys()
+        self._parts[key] = _Part(readings, expected, expires)
+        merged: dict[int, float] = {}
+        for part in self._parts.values():
+            if now < part.expires:
+                merged.update(part.readings)
+        if any(not part.expected <= merged.keys() for part in self._parts.values()):
+            return {}
+        low, high = min(merged, key=merged.__getitem__), max(merged, key=merged.__getitem__)
+        return dict(zip(self._names, (merged[low], low, merged[high], high), strict=True))
+
+
 class Deriver:
     """A derived value joins the event of whichever input came last, and only while the others are fresh."""
 
@@ -31,8 +62,8 @@ class Deriver:
         self._from_cells = own_extremes.isdisjoint(("cell_min_v", "cell_max_v"))
         self._from_sensors = own_extremes.isdisjoint(("temperature_min_c", "temperature_max_c"))
         self._inputs: dict[str, tuple[Value, float]] = {}
-        self._cells: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
-        self._sensors: dict[tuple[str, int], tuple[Mapping[int, float], float]] = {}
+        self._cells = _Extremes("cell", "v")
+        self._sensors = _Extremes("temperature", "c")
 
     def wants(self, reading: Reading) -> bool:
         values = reading.values
@@ -55,30 +86,11 @@ class Deriver:
             add_derived(known)
             added = {name: known[name] for name in outputs if name in known}
         if self._from_cells and reading.cells:
-            self._cells[key] = reading.cells, expires
-            add_derived(extremes := _extremes(self._cells, now, "cell", "v"))
+            add_derived(extremes := self._cells.update(key, reading.cells, now, expires))
             added |= extremes
         if self._from_sensors and (sensors := {int(n): c for n, c in reading.temperatures.items() if n.isdecimal()}):
-            self._sensors[key] = sensors, expires
-            added |= _extremes(self._sensors, now, "temperature", "c")
+            added |= self._sensors.update(key, sensors, now, expires)
         added = {name: value for name, value in added.items() if name not in own}
         return (
             replace(reading, values=own | added, invalid=reading.invalid + withdrawn) if added or withdrawn else reading
         )
-
-
-def _extremes(
-    parts: Mapping[tuple[str, int], tuple[Mapping[int, float], float]], now: float, what: str, unit: str
-) -> dict[str, Value]:
-    """Nothing, while a part of the pack has gone silent: the extremes of the rest would mislead."""
-    merged: dict[int, float] = {}
-    for part, until in parts.values():
-        if now < until:
-            merged.update(part)
-    if any(not part.keys() <= merged.keys() for part, _ in parts.values()):
-        return {}
-    low, high = min(merged, key=merged.__getitem__), max(merged, key=merged.__getitem__)
-    return {
-        f"{what}_min_{unit}": merged[low], f"{what}_min_number": low,
-        f"{what}_max_{unit}": merged[high], f"{what}_max_number": high,
-    }  # fmt: skip

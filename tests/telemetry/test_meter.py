@@ -36,6 +36,15 @@ def test_extremes_from_the_cells_of_all_messages():
     }  # fmt: skip
 
 
+def test_a_cell_that_vanishes_takes_the_extremes_with_it_until_another_pack_is_there():
+    rig, fewer = Rig("greenway"), reply(0x24, "E40C" * 15 + "0000")
+    assert "cell_min_v" in rig.feed(*reply(0x24, "E40C" * 16))[0]["values"]
+    rig.wait(10, *fewer)
+    assert "values" not in rig.feed(*fewer)[0]
+    rig.wait(5)
+    assert rig.feed(*fewer)[0]["values"]["cell_min_v"] == 3.3
+
+
 def test_each_direction_counts_apart_and_the_totals_come_each_second():
     rig = Rig("bb51100a")
     rig.wait(10.1, flowing(36))
