@@ -68,6 +68,11 @@ class Bus:
         for change in changes:
             _log_change(change)
 
+    def flush(self) -> None:
+        """Once the reader has ended: announce an alarm that the control thread raised at the last moment."""
+        self._next_expiry = 0.0
+        self._deliver([], time.monotonic())
+
     def health(self, now: float) -> Health:
         decoding: Counter[str] = Counter()
         for protocol in self.router.protocols.values():
@@ -205,8 +210,10 @@ class Daemon:
         self.control.stop(began + CONTROL_STOPPED_S)
         for bus in self.buses:
             bus.reader.stop()
-        for reader in self._readers:
+        for bus, reader in zip(self.buses, self._readers, strict=True):
             join_by(reader, began + READERS_STOPPED_S)
+            if not reader.is_alive():
+                bus.flush()
         self._totals.stop()
         self._publish_health()
         deadline = began + OUTPUTS_STOPPED_S

@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 
 from gateway import plugin
+from gateway.protocols.router import Router
 from tests.control.rig import COMMANDS, LIMITS, XDY
+from tests.support.decoding import frame
 from tests.support.gateway import Gateway, cli
 
 MANUAL = (Path(__file__).parents[1] / "docs/plugins.md").read_text()
@@ -64,6 +66,27 @@ def test_a_plugin_cannot_widen_the_allow_list(installed, tmp_path):
         "relay_open_requested"
         in installed("decode", "-", input="(1.0) can0 18C0EFF4#4E00E30B2E500100\n(1.0) can0 18C0F4EF#00").stdout
     )
+
+
+class Paged(plugin.Protocol):
+    name = "paged"
+
+    def messages(self):
+        def cells(data, now):
+            first = 2 * data[0] + 1
+            return plugin.Reading("cells", cells={first + n: 3.3 for n in range(2) if data[1 + n]})
+
+        yield plugin.Message("cells", 0x180, 1, plugin.every(1), cells)
+
+
+def test_a_plugins_other_pages_have_not_vanished_and_its_failures_are_doubt():
+    router = Router({"pack": Paged(plugin.Options())})
+    router.route([frame("180#000101"), frame("180#010101"), frame("180#000101")], 0)
+    seen = router.states["pack"].snapshot(0)
+    assert (sorted(seen.cells), seen.missing, seen.unreadable) == ([1, 2, 3, 4], set(), [])
+    router.route([frame("180#010001"), frame("180#00")], 0)
+    seen = router.states["pack"].snapshot(0)
+    assert (seen.missing, seen.unreadable) == ({"cell 3"}, ["cells"])
 
 
 def test_the_manual_names_the_whole_public_interface():

@@ -4,6 +4,7 @@ import os
 import socket
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -75,6 +76,9 @@ class Config(Section, BaseSettings):
         for device in self.device:
             if device.limits:
                 self._check_guards(device, device.limits.batteries)
+        guards = {name for device in self.device if device.limits for name in device.limits.batteries}
+        for bus in self.bus:
+            _refuse_twins([device for device in self.devices_on(bus) if device.name in guards])
         return self
 
     def _check_guards(self, charger: DeviceConfig, names: Sequence[str]) -> None:
@@ -104,6 +108,18 @@ def refuse_clashing_ids(devices: Sequence[DeviceConfig]) -> None:
                     f"devices {owner!r} and {device.name!r} both use id 0x{format_id(message.can_id)}: "
                     "put them on separate buses, or give each its own address or base_id"
                 )
+
+
+def _refuse_twins(guards: Sequence[DeviceConfig]) -> None:
+    """One pack under two names would vouch for a pack that is not there, and give its limit twice."""
+    for one, other in combinations(guards, 2):
+        alike = (one.protocol, one.options) == (other.protocol, other.options)
+        pairs = product(one.build().sources(), other.build().sources())
+        if alike or any(ours.overlaps(theirs) for ours, theirs in pairs):
+            raise ValueError(
+                f"guards {one.name!r} and {other.name!r} read the same frames, so they are one pack: "
+                "name only one in `batteries`, or give each pack its own ids or its own bus"
+            )
 
 
 def refuse_repeats(problem: str, names: Iterable[str]) -> None:

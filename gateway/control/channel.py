@@ -12,6 +12,7 @@ from gateway.control.audit import Audit
 from gateway.control.rules.commands import Command, Result
 from gateway.control.rules.door import Door
 from gateway.control.rules.signing import FIELDS
+from gateway.control.rules.stopping import STOP_IGNORED
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.output import MqttOutput, Received
 from gateway.telemetry.payloads import seconds, to_json
@@ -66,6 +67,8 @@ class Channel:
         self._answer(result)
         self._record(result)
         log.info("command result", **self._payload(result))
+        if result.reason == STOP_IGNORED:
+            log.error("charger ignores its stop; cut its mains", device=command.device, detail=result.detail)
         if self._influx:
             values = {"id": command.id, "status": result.status, "reason": result.reason, "detail": result.detail}
             fields: dict[str, Any] = {name: value for name, value in values.items() if value}

@@ -45,7 +45,9 @@ class ControlService:
         self.needed = config.commands.enabled or any(self.watched_ids.values())
         """If not, there is no thread, and nothing can be sent."""
         chargers = self._controller.chargers if config.commands.enabled else {}
-        self._guarding = {states[name].device for key, c in chargers.items() for name in (key, *c.batteries)}
+        self._guarding = {states[name].device for key, c in chargers.items() for name in (key, *c.packs)}
+        self._automatic = {states[name].device for name, relay in self._controller.relays.items() if relay.automatic}
+        self._guarding |= self._automatic
         self._heard: deque[tuple[str, int, bytes, float]] = deque(maxlen=MAX_WAITING)
         self._events: deque[Event] = deque(maxlen=MAX_WAITING)
         self._commands: deque[Command] = deque(maxlen=MAX_WAITING)
@@ -78,6 +80,8 @@ class ControlService:
         if self._watching and (ours := [event for event in events if event.device in self._guarding]):
             self._events.extend(ours)
             self._wake.set()
+        elif self._automatic:  # An emergency is timed by its every frame. The next tick is soon enough.
+            self._events.extend([event for event in events if event.device in self._automatic])
 
     def health(self) -> dict[str, Any]:
         now = time.monotonic()
@@ -88,6 +92,7 @@ class ControlService:
             "turned_away": self._channel.turned_away,
             "audit_lost": self._audit.lost if self._audit else 0,
             "pending": {bus: text for bus, gate in self._controller.gates.items() if (text := gate.overdue(now))},
+            "stops_ignored": [name for name, charger in self._controller.chargers.items() if charger.stopping.ignored],
             "leases": {
                 name: {
                     "id": lease.command.id,

@@ -1,17 +1,17 @@
 """What a protocol declares."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from statistics import median
-from typing import Annotated, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from gateway.protocols.layout import Layout
+from gateway.protocols.layout import Alarm, Layout
 from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.event import Kind, Reading
-from gateway.telemetry.signals import Signal
+from gateway.telemetry.signals import PERMISSIONS, Signal
 from gateway.telemetry.state import Lifetime
 
 
@@ -55,6 +55,10 @@ class Message:
     """The result depends on more than the payload, so a repeated payload is decoded again."""
     shared: bool = False
     """Another device on the same bus may claim this id too."""
+    may_forbid: bool = True
+    """It may carry an alarm, a switch or a limit, so one that cannot be read stops a charge."""
+    counts_ours: bool = True
+    """For a foreign message: it is decoded when the gateway sends it too."""
 
     @classmethod
     def from_layout(
@@ -62,7 +66,8 @@ class Message:
     ) -> Self:
         """With `shortest`, the fields past that length are optional."""
         length = shortest or layout.length
-        return cls(name, can_id, length, lifetime, layout.decoder(name, length), shared=shared)
+        may_forbid = any(isinstance(field, Alarm) or field.name in PERMISSIONS for field in layout.fields)
+        return cls(name, can_id, length, lifetime, layout.decoder(name, length), shared=shared, may_forbid=may_forbid)
 
 
 @dataclass(slots=True)
@@ -76,6 +81,17 @@ class Counters:
     """Well-formed, but nothing that we know: an undocumented register, an id past the last CMU."""
     invalid_values: int = 0
     absent_values: int = 0
+
+
+class Source(NamedTuple):
+    """Where on a bus a measurement comes from."""
+
+    can_id: int
+    place: Hashable = None
+    """Within the frame. None is all of it."""
+
+    def overlaps(self, other: "Source") -> bool:
+        return self.can_id == other.can_id and (self.place == other.place or None in (self.place, other.place))
 
 
 EXTREMES = ("cell_min_v", "cell_max_v", "temperature_min_c", "temperature_max_c")
@@ -169,3 +185,7 @@ class Protocol(ABC, Generic[OptionsT]):
     def guard(self) -> Guard:
         """Raises ValueError, saying why, if this device can never vouch for a charge."""
         raise ValueError(f"{self.name} does not report what the interlocks need")
+
+    def sources(self) -> Iterable[Source]:
+        """What no other pack can send. Two devices that have one in common are one pack."""
+        return (Source(m.can_id) for m in self.messages() if not (m.shared or m.lifetime.foreign))

@@ -43,6 +43,13 @@ CLASSIC_FLAGS = (
     alarm("communication_timeout", 4, 4, Level.INFO),
 )
 
+
+def _undefined_bits(first: int) -> Alarm:
+    """The rest of the status byte. HK-series units report over-voltage, over-current and a short circuit there."""
+    bits = 8 - first
+    return Alarm("general_fault", 4, bit=first, bits=bits, levels=dict.fromkeys(range(1, 1 << bits), Level.CRITICAL))
+
+
 HK_FLAGS = (
     alarm("hardware_fault", 4, 0, Level.CRITICAL),
     alarm("overtemperature", 4, 1, Level.CRITICAL),
@@ -116,7 +123,8 @@ class XdyCharger(Charger[Options]):
     status_signals = ("voltage_v", "current_a", "ready")
 
     def messages(self) -> Iterator[Message]:
-        status = Layout(VOLTAGE, Number("current_a", 2, bits=16, scale=0.1), *CLASSIC_FLAGS, flag("ready", 4, 5))
+        flags = (*CLASSIC_FLAGS, flag("ready", 4, 5), _undefined_bits(6))
+        status = Layout(VOLTAGE, Number("current_a", 2, bits=16, scale=0.1), *flags)
         yield Message.from_layout("status", self.status_id, every(1), status)
         yield self._command(Choice("output_enabled", 4, bits=8, meanings={RUN: True, STOP: False}))
 
@@ -141,7 +149,7 @@ class TcCharger(Charger[TcOptions]):
         return self.options.address
 
     def messages(self) -> Iterator[Message]:
-        flags = HK_FLAGS if self.options.status_layout == "hk" else CLASSIC_FLAGS
+        flags = HK_FLAGS if self.options.status_layout == "hk" else (*CLASSIC_FLAGS, _undefined_bits(5))
         layout = Layout(VOLTAGE, Number("current_a", 2, bits=15, scale=0.1), *flags, order="big")
 
         def status(data: bytes, _now: float) -> Reading:
@@ -149,6 +157,10 @@ class TcCharger(Charger[TcOptions]):
             if data[2] & 0x80:  # Sign and magnitude, not two's complement.
                 reading.values["current_a"] = 0.0 - float(reading.values["current_a"])
                 add_derived(reading.values)
+            if "general_fault" in reading.reports["status"]:
+                reading.hint = (
+                    'it sets undefined status bits: does it need status_layout = "hk", or is it an xdy-charger?'
+                )
             return reading
 
         yield Message("status", self.status_id, layout.length, every(1), status)

@@ -96,7 +96,7 @@ class Pylontech(Protocol[Options]):
         yield Message.from_layout("protection", 0x359, lifetime, PROTECTION, shortest=4)
         yield Message.from_layout("alarms", 0x35A, lifetime, ALARMS)
         yield Message.from_layout("requests", 0x35C, lifetime, REQUESTS)
-        yield Message("manufacturer", 0x35E, 1, lifetime, _manufacturer)
+        yield Message("manufacturer", 0x35E, 1, lifetime, _manufacturer, may_forbid=False)
         yield Message.from_layout("extremes", 0x373, lifetime, EXTREME_CELLS)
 
     @classmethod

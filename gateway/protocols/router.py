@@ -4,11 +4,12 @@ from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import repeat
+from math import inf
 from typing import Any
 
 from gateway.protocols import BUILT_IN
 from gateway.protocols.base import Counters, Message, Protocol
-from gateway.protocols.vetting import IDENTIFIER, vetted
+from gateway.protocols.vetting import IDENTIFIER, UnreadableError, vetted
 from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
 from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame
@@ -64,7 +65,7 @@ class Router:
         deriver = Deriver(protocol.own_extremes()) if protocol.kind == "battery" else None
         for message in protocol.messages():
             if protocol.name not in BUILT_IN:
-                message = replace(message, decode=vetted(message.decode, signals, protocol.counters))
+                message = replace(message, decode=vetted(message.decode, signals))
             route = _Route(
                 message,
                 message.lifetime,
@@ -75,7 +76,7 @@ class Router:
                 self.meters.get(name),
             )
             self._routes.setdefault(message.can_id, []).append(route)
-            if message.lifetime.foreign:  # Whoever sends it, we included. Our frames are never a device's own.
+            if message.lifetime.foreign and message.counts_ours:  # Our frames are never a device's own.
                 self._routes.setdefault(message.can_id | ECHO, []).append(route)
 
     @property
@@ -127,12 +128,17 @@ class Router:
     def _decode(self, route: _Route, data: bytes, now: float) -> Reading | None:
         message = route.message
         if len(data) < message.length:
-            route.counters.malformed += 1
-            route.state.unreadable |= {message.name}
+            _note_unreadable(route, now)
             return None
-        reading = message.decode(data, now)
+        try:
+            reading = message.decode(data, now)
+        except UnreadableError:
+            _note_unreadable(route, now)
+            return None
         if reading is None:
             return None
+        if not route.lifetime.foreign:
+            reading.missing = route.state.roster.note(reading)
         if route.invert_current:
             for name in ("current_a", "power_w"):
                 if name in reading.values:
@@ -153,3 +159,10 @@ class Router:
             self.counters.unsupported_frames += 1
         elif not can_id & ECHO:
             self.counters.unknown_frames += 1
+
+
+def _note_unreadable(route: _Route, now: float) -> None:
+    lifetime = route.lifetime
+    would_last_s = max(lifetime.max_age_s, lifetime.lapse_s or 0)
+    route.counters.malformed += 1
+    route.state.note_unreadable(route.message.name, now + would_last_s if route.message.may_forbid else -inf)

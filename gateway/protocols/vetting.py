@@ -4,26 +4,47 @@ import re
 from collections.abc import Callable, Mapping
 from math import isfinite
 
-from gateway.protocols.base import Counters
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import RESERVED_NAMES, Signal
 
 IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
+MAX_PAGES = 256
+
+
+class UnreadableError(Exception):
+    """The decoder failed on a frame."""
 
 
 def vetted(
-    decode: Callable[[bytes, float], Reading | None], signals: Mapping[str, Signal], counters: Counters
+    decode: Callable[[bytes, float], Reading | None], signals: Mapping[str, Signal]
 ) -> Callable[[bytes, float], Reading | None]:
+    pages: list[set[int | str]] = []
+
     def checked(data: bytes, now: float) -> Reading | None:
         try:
             reading = decode(data, now)
-            return None if reading is None else _clean(reading, signals)
-        except Exception:
-            counters.malformed += 1
-            return None
+            if reading is None:
+                return None
+            reading = _clean(reading, signals)
+        except Exception as error:
+            raise UnreadableError from error
+        reading.variant = reading.variant or _page(pages, {*reading.cells, *reading.temperatures})
+        return reading
 
     return checked
+
+
+def _page(pages: list[set[int | str]], parts: set[int | str]) -> int:
+    """A decoder may give its cells page by page under one name. Those of the other pages have not vanished."""
+    for number, page in enumerate(pages):
+        if not page.isdisjoint(parts):
+            page.update(parts)
+            return number
+    if not parts or len(pages) == MAX_PAGES:
+        return 0
+    pages.append(parts)
+    return len(pages) - 1
 
 
 def _clean(raw: Reading, signals: Mapping[str, Signal]) -> Reading:

@@ -1,6 +1,7 @@
 """XDY BMS, protocol version 2.3."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pydantic import Field
 
@@ -8,11 +9,13 @@ from gateway.protocols.base import Guard, Message, Options, Protocol, every
 from gateway.protocols.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
 from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
+from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED
 
 STATUS_ID = EXTENDED | 0x18C0EFF4
 EXTREMES_ID = EXTENDED | 0x18C0EEF4
 RELAY_ID = EXTENDED | 0x18C0F4EF
+CHARGE_REQUEST_ID = EXTENDED | 0x1806E5F4
 # These differ in their priority bits alone: they all have the same J1939 PGN.
 CELL_IDS = tuple(EXTENDED | can_id for can_id in (0x10C000F4, 0x14C000F4, 0x18C000F4, 0x1CC000F4))
 TEMPERATURE_IDS = (EXTENDED | 0x04C000F4, EXTENDED | 0x08C000F4)
@@ -59,10 +62,27 @@ EXTREMES = Layout(
 
 RELAY = Layout(Choice("relay_open_requested", 0, bits=8, meanings={code: code == OPEN_RELAY for code in range(256)}))
 
+# Its command to a charger. The ranges are those of the pack itself, which few big-endian commands fit.
+CHARGE_REQUEST = Layout(
+    Number("charge_limit_v", 0, bits=16, scale=0.1, limits=(0, 200)),
+    Number("charge_limit_a", 2, bits=16, scale=0.1, limits=(0, 500)),
+    Choice("charge_requested", 4, bits=8, meanings={code: code == 0 for code in range(256)}),
+)
+
 FAULT_CODE = (
     Number("fault_code", 7),
     Alarm("hardware_fault", 7, bits=8, levels=dict.fromkeys(range(1, 256), Level.CRITICAL)),
 )
+
+
+def _status(data: bytes, _now: float) -> Reading:
+    reading = STATUS.read("status", data)
+    if reading.values.get("voltage_v") == 0 and reading.values["contactor_closed"]:
+        # The BMS closes KS only on a pack that has voltage, so this is a failed measurement and no flat pack.
+        reading.invalid += ("voltage_v",)
+        del reading.values["voltage_v"]
+        reading.values.pop("power_w", None)
+    return reading
 
 
 def _cells(first: int) -> Layout:
@@ -86,9 +106,14 @@ class Xdy(Protocol[XdyOptions]):
     sends_extremes = True
 
     def messages(self) -> Iterator[Message]:
-        yield Message.from_layout("status", STATUS_ID, every(0.1), STATUS)
+        yield Message("status", STATUS_ID, STATUS.length, every(0.1), _status)
         yield Message.from_layout("extremes", EXTREMES_ID, every(0.1), EXTREMES)
         yield Message.from_layout("relay_command", RELAY_ID, every(0.1, foreign=True), RELAY)
+        # Any charger's controller uses this id, so it does not show that the BMS is alive.
+        request = Message.from_layout(
+            "charge_request", CHARGE_REQUEST_ID, every(1, foreign=True), CHARGE_REQUEST, shared=True
+        )
+        yield replace(request, counts_ours=False)
         for index, can_id in enumerate(CELL_IDS):
             first = 7 * index + 1
             yield Message.from_layout(f"cells_{first}_{first + 6}", can_id, every(0.1), _cells(first))
@@ -112,4 +137,5 @@ class Xdy(Protocol[XdyOptions]):
             signals=("voltage_v", "cell_min_v", "cell_max_v", "temperature_max_c", "contactor_closed"),
             messages=("status", "temperatures_9_12"),  # The second carries the fault code.
             sensors=tuple(str(index + 1) for index in range(self.options.temperature_sensors)),
+            once_seen=(("charge_request",),),
         )

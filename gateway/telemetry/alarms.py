@@ -31,7 +31,7 @@ ALARMS: dict[str, str] = {
     "insulation_low": "Current leaks between the pack and the chassis",
     "interlock_open": "The high-voltage interlock loop is broken",
     "hardware_fault": "The device failed a self-test or reports a fault code",
-    "general_fault": "The BMS reports a fault that it does not name",
+    "general_fault": "The device reports a fault that it does not name",
     "wire_resistance": "A balance wire's resistance is too high",
     "cell_count_mismatch": "The BMS finds another number of cells than it was set to",
     "current_sensor_fault": "The current sensor has failed",
@@ -61,4 +61,5 @@ ALARMS: dict[str, str] = {
     "output_overvoltage": "The charger's output voltage is too high",
     "output_overcurrent": "The charger's output current is too high",
     "short_circuit": "The output is short-circuited",
+    "stop_ignored": "The charger goes on delivering after the gateway told it to stop",
 }

@@ -42,6 +42,11 @@ class Reading:
     """Tells apart partial forms of one message, so that each ages alone. The whole message is 0."""
     hint: str = ""
     """Advice for the user, logged once."""
+    disowns: tuple[str, ...] = ()
+    """Messages that turn out to have been another device's."""
+    missing: tuple[str, ...] = ()
+    """Set by the router: what this message has carried before and now lacks, such as `cell 5`,
+    `temperature 2` or `cell_min_v`."""
 
     @property
     def alarms(self) -> dict[str, Level]:

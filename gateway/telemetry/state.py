@@ -1,6 +1,6 @@
 """What is known about one device now.
 
-Only the device's reader thread writes. Any thread may take a snapshot, without a lock: entries
+Only the device's reader thread writes, apart from `raised`. Any thread may take a snapshot, without a lock: entries
 are replaced whole, and a snapshot judges freshness by its own `now`, so that it stays truthful
 even when the reader hangs.
 """
@@ -19,6 +19,7 @@ from gateway.telemetry.event import (
     Event,
     worst_of,
 )
+from gateway.telemetry.roster import Parts, Roster
 from gateway.telemetry.signals import IDENTITY, Value
 
 
@@ -55,6 +56,12 @@ class Snapshot:
     """Since the gateway started."""
     online_s: float = 0.0
     invalid: set[str] = field(default_factory=set)
+    missing: set[str] = field(default_factory=set)
+    """As in `Reading`."""
+    ever: Parts = field(default_factory=Parts)
+    """All that it has reported since the gateway started."""
+    unreadable: list[str] = field(default_factory=list)
+    """Messages that may forbid a charge, and of which an unreadable one would still be fresh."""
     valid_until: float = inf
     """When the first of these signals goes stale."""
 
@@ -71,8 +78,11 @@ class DeviceState:
         """Alarm and availability changes are appended to `changes`."""
         self.device = device
         self.last_event: Event | None = None
-        self.unreadable: frozenset[str] = frozenset()
-        """Messages that have come too short to read. The device does send them, so they count as seen."""
+        self.roster = Roster()
+        self.raised: Alarms = {}
+        """The alarms that the gateway itself raises on the device. Any one thread may replace it."""
+        self._announced_raised: Alarms = self.raised
+        self._unreadable: dict[str, float] = {}
         self._changes = changes
         self._latest: dict[tuple[str, int], Event] = {}
         self._reports: dict[str, _Report] = {}
@@ -99,6 +109,10 @@ class DeviceState:
         if reading.reports and (self._reports or any(reading.reports.values())):
             self._file_reports(event, lifetime.lapse_s)
 
+    def note_unreadable(self, message: str, doubt_until: float) -> None:
+        """The device does send this message, so it counts as seen. Until `doubt_until` it may hide an alarm."""
+        self._unreadable = self._unreadable | {message: doubt_until}
+
     def expire(self, now: float) -> None:
         """Notice silence. The reader calls this several times a second."""
         if self._online and not self.is_online(now):
@@ -106,6 +120,9 @@ class DeviceState:
         heard = self._last_heard
         if heard is None:
             return
+        if self.raised is not self._announced_raised:
+            self._announced_raised = self.raised
+            self._announce_alarms(heard.time_ns + round((now - heard.received) * 1e9))
         for source, report in list(self._reports.items()):
             # Only time during which other frames kept coming counts: a silent device clears nothing.
             quiet_s = heard.received - max(report.received, self._online_since)
@@ -115,13 +132,16 @@ class DeviceState:
 
     def snapshot(self, now: float) -> Snapshot:
         heard = self._last_heard
-        snapshot = Snapshot(self.device, self.is_online(now))
+        snapshot = Snapshot(self.device, self.is_online(now), ever=self.roster.ever)
         if heard:
             snapshot.time_ns, snapshot.heard = heard.time_ns, heard.received
         snapshot.alarms, snapshot.unknown_alarms = self.alarms(now)
         if not snapshot.online:
             return snapshot
-        snapshot.messages_seen.update(self.unreadable)
+        for message, doubt_until in self._unreadable.items():
+            snapshot.messages_seen.add(message)
+            if now < doubt_until:
+                snapshot.unreadable.append(message)
         values, snapshot.online_s = snapshot.values, now - self._online_since
         for event in sorted(self._latest.copy().values(), key=_arrival):
             reading = event.reading
@@ -130,6 +150,7 @@ class DeviceState:
                 for name in reading.invalid:
                     values.pop(name, None)
                 snapshot.invalid.update(reading.invalid)
+                snapshot.missing.update(reading.missing)
                 if not reading.variant:
                     snapshot.messages.add(reading.message)
                 values.update(reading.values)
@@ -147,6 +168,7 @@ class DeviceState:
         for report in self._reports.copy().values():
             fresh = self.is_online(now) and self._online_since <= report.received and now < report.expires
             (known if fresh else silent).append(report.alarms)
+        (known if self.is_online(now) else silent).append(self.raised)
         active = worst_of(*known)
         return active, {name: level for name, level in worst_of(*silent).items() if name not in active}
 
@@ -166,7 +188,8 @@ class DeviceState:
         self._announce_alarms(event.time_ns)
 
     def _announce_alarms(self, time_ns: int) -> None:
-        before, self._active = self._active, worst_of(*(report.alarms for report in self._reports.values()))
+        reported = (report.alarms for report in self._reports.values())
+        before, self._active = self._active, worst_of(*reported, self._announced_raised)
         for alarm, level in (before | self._active).items():
             if before.get(alarm) != self._active.get(alarm):
                 self._changes.append(AlarmChange(time_ns, self.device, alarm, level, alarm in self._active))

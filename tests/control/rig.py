@@ -31,8 +31,8 @@ def xdy_extremes(high=3.31, low=3.29, degrees=25):
     return "18C0EEF4#" + struct.pack("<HBHBBB", round(high * 1000), 1, round(low * 1000), 2, degrees + 40, 1).hex()
 
 
-def charger_status(volts=79.0, amperes=0.0, flags=0, order=">"):
-    return "18FF50E5#" + struct.pack(f"{order}HHB3x", round(volts * 10), round(amperes * 10), flags).hex()
+def charger_status(volts=79.0, amperes=0.0, flags=0, order=">", address=0xE5):
+    return f"18FF50{address:02X}#" + struct.pack(f"{order}HHB3x", round(volts * 10), round(amperes * 10), flags).hex()
 
 
 HEALTHY_XDY = {
@@ -41,6 +41,10 @@ HEALTHY_XDY = {
     "sensors": "04C000F4#4141000000000000",
     "fault_code": "08C000F4#0000000000000000",
 }
+
+
+def xdy_request(volts=84.0, amperes=20.0, control=0):
+    return "1806E5F4#" + struct.pack("<HHB3x", round(volts * 10), round(amperes * 10), control).hex()
 
 
 class FakePort:
@@ -76,26 +80,39 @@ class FakePort:
 
 
 class Rig:
-    """Time moves in ticks of 1/8 s, which floats hold exactly. Every tick carries all of `frames`."""
+    """Time moves in ticks of 1/8 s, which floats hold exactly. Every tick carries all of `frames`.
+
+    A frame is on can0 unless it starts with another bus, as in `can1:351#4803C8000005`.
+    """
 
     TICK_S = 0.125
 
     def __init__(self, devices=(XDY, TC), frames=HEALTHY_XDY, **commands):
+        devices = [{"bus": "can0"} | device for device in devices]
+        self.ports = {bus: FakePort() for bus in sorted({device["bus"] for device in devices})}
+        buses = [{"name": bus} for bus in self.ports]
         self.config = Config.model_validate(
-            {"bus": [{"name": "can0"}], "device": list(devices), "mqtt": {}, "commands": COMMANDS | commands}
+            {"bus": buses, "device": devices, "mqtt": {}, "commands": COMMANDS | commands}
         )
         self.frames = {"charger": charger_status()} | frames
         self.now = 100.0
-        self.port = FakePort()
+        self.port = self.ports["can0"]
         self.results = []
         self.restart()
-        self.port.since = 0.0
+        for port in self.ports.values():
+            port.since = 0.0
         self.tick()
 
     def restart(self):
-        self.router = Router({device.name: device.build() for device in self.config.device})
-        self.controller = Controller(self.config, self.router.states, {"can0": self.port}, self.report)
-        self.port.since = self.now
+        self.routers = {
+            bus.name: Router({device.name: device.build() for device in self.config.devices_on(bus)})
+            for bus in self.config.bus
+        }
+        self.router = self.routers["can0"]
+        self.states = {name: state for router in self.routers.values() for name, state in router.states.items()}
+        self.controller = Controller(self.config, self.states, self.ports, self.report)
+        for port in self.ports.values():
+            port.since = self.now
 
     def report(self, result):
         assert result.command.id and (result.detail or (result.status, result.detail) == ("accepted", ""))
@@ -103,16 +120,19 @@ class Rig:
 
     def feed(self, *texts):
         """Frames from other nodes, in one burst, and then one step of the rules."""
-        frames = [frame(text, self.now) for text in texts]
-        watched = self.controller.watched_ids("can0")
-        heard = [(can_id, data) for _, can_id, data in frames]
-        if self.port.acknowledges:
-            heard += [(can_id | ECHO, data) for can_id, data in self.port.queue]
-            self.port.queue.clear()
-        for can_id, data in heard:
-            if can_id in watched:
-                self.controller.hear("can0", can_id, data, self.now)
-        self.controller.step(self.router.route(frames, self.now), self.now)
+        placed = [text.split(":") if ":" in text else ("can0", text) for text in texts]
+        events = []
+        for bus, port in self.ports.items():
+            frames = [frame(text, self.now) for on, text in placed if on == bus]
+            if port.acknowledges:
+                frames += [(round(self.now * 1e9), can_id | ECHO, data) for can_id, data in port.queue]
+                port.queue.clear()
+            watched = self.controller.watched_ids(bus)
+            for _, can_id, data in frames:
+                if can_id in watched:
+                    self.controller.hear(bus, can_id, data, self.now)
+            events += self.routers[bus].route(frames, self.now)
+        self.controller.step(events, self.now)
 
     def tick(self, seconds=TICK_S):
         self.now += seconds
@@ -136,12 +156,12 @@ class Rig:
         self.controller.execute(command, self.now)
         return next((result for result in self.results[before:] if result.command is command), None)
 
-    def set(self, volts=83.0, amperes=10.0, seconds=60, id="lease"):
-        return self.command("charger.set", id=id, voltage_v=volts, current_a=amperes, duration_s=seconds)
+    def set(self, volts=83.0, amperes=10.0, seconds=60, id="lease", device=None):
+        return self.command("charger.set", device, id=id, voltage_v=volts, current_a=amperes, duration_s=seconds)
 
     def charging(self, **request):
         assert self.set(**request).status == "accepted", self.results
-        self.change(charger=charger_status(amperes=10))
+        self.change(charger=charger_status(self.states["charger"].snapshot(self.now).values["voltage_v"], amperes=10))
         assert self.story()[-1] == "confirmed"
         self.port.sent.clear()
         return self
@@ -153,6 +173,9 @@ class Rig:
     def story(self, id="lease"):
         """Each result of one command: its reason if it has one, else its status."""
         return [result.reason or result.status for result in self.results if result.command.id == id]
+
+    def alarms(self, device="charger"):
+        return {name: level.label for name, level in self.states[device].snapshot(self.now).alarms.items()}
 
     @property
     def sent(self):

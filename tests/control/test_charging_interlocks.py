@@ -26,6 +26,16 @@ FAULTS = [
     ({"charger": charger_status(flags=0x02)}, "charger_fault", "overtemperature"),
     ({"charger": charger_status(flags=0x14)}, "charger_fault", "input_voltage_fault"),
     ({"charger": charger_status(flags=0x08)}, "charger_fault", "battery_not_detected"),
+    ({"charger": charger_status(flags=0x20)}, "charger_fault", "general_fault"),
+    ({"charger": charger_status(flags=0x40)}, "charger_fault", "general_fault"),
+    ({"charger": charger_status(flags=0x80)}, "charger_fault", "general_fault"),
+    (
+        {"charger": "18FF50E5#031600 18FF50E5#0316000000"},
+        "stale_telemetry",
+        "charger sent an unreadable message status",
+    ),
+    ({"extra": "18C0EFF4#4f00ac0d043c00"}, "stale_telemetry", "pack sent an unreadable message status"),
+    ({"status": xdy_status(volts=0)}, "stale_telemetry", "voltage_v"),
     ({"charger": charger_status(volts=100.9)}, "implausible_charger", "charger reports 100.9 V, over 1.2 × 84 V"),
     ({"rival": "1806E5F4#00"}, "other_controller", "another sender used 0x1806E5F4 in the last 3 s"),
 ]
@@ -42,7 +52,7 @@ def test_a_fault_refuses_a_request(frames, reason, detail):
 @pytest.mark.parametrize(("frames", "reason", "detail"), FAULTS)
 def test_one_offending_frame_ends_a_lease_at_once_and_for_good(frames, reason, detail):
     rig = Rig().charging()
-    rig.feed(*frames.values(), *rig.frames.values(), "10C000F4#4A01000000000000")
+    rig.feed(*" ".join(frames.values()).split(), *rig.frames.values(), "10C000F4#4A01000000000000")
     assert (rig.sent, rig.story()) == ([STOP], ["accepted", "confirmed", reason])
     assert (rig.results[-1].status, detail in rig.results[-1].detail) == ("ended", True)
     assert set(rig.wait(20).sent) == {STOP}
@@ -143,7 +153,7 @@ PACKS = {
     ),
     "dbc": (
         {"name": "pack", "protocol": "dbc", **device("dbc").options.model_dump(exclude_unset=True)},
-        {"status": "300#DC1E0000A10241", "low": "301#000CE40CEE", "high": "301#010CF80CDA"},
+        {"status": "300#28050000A10241", "low": "301#000CE40CEE", "high": "301#010CF80CDA"},
     ),
     "greenway": (
         GREENWAY,
@@ -158,7 +168,8 @@ PACKS = {
 
 def guarded_by(protocol, **frames):
     pack, healthy = PACKS[protocol]
-    return Rig([pack, TC], healthy | frames).wait(3)
+    charger = {"charger": charger_status(volts=13.2)} if protocol == "dbc" else {}  # That pack has four cells.
+    return Rig([pack, TC], healthy | charger | frames).wait(3)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +207,7 @@ def test_a_refusal_names_all_that_is_missing():
         ("pylontech", {"requests": "35C#40"}, "contactor_open"),
         ("pylontech", {"limits": "351#3D03C8000005"}, "over_limit"),
         ("pylontech", {"limits": "351#480300800005"}, "stale_telemetry"),
-        ("dbc", {"status": "300#DC1E0000A10641"}, "battery_alarm"),
+        ("dbc", {"status": "300#28050000A10641"}, "battery_alarm"),
         ("dbc", {"high": "301#010E740CDA"}, "cell_voltage"),
         ("greenway", {"status": greenway_status("40")}, "contactor_open"),
         ("greenway", {"status": greenway_status("C1")}, "contactor_open"),
@@ -278,6 +289,7 @@ def test_an_xdy_charger_must_be_ready():
     devices = [XDY, TC | {"protocol": "xdy-charger"}]
     rig = Rig(devices, HEALTHY_XDY | {"charger": charger_status(order="<")})
     assert rig.set().reason == "charger_not_ready"
+    assert rig.change(charger=charger_status(flags=0x60, order="<")).set().reason == "charger_fault"
     rig.change(charger=charger_status(flags=0x20, order="<")).set()
     assert rig.sent == ["1806E5F4#3E03640000000000"]
 
@@ -296,6 +308,10 @@ def test_an_xdy_charger_must_be_ready():
         (77.2, [77.0, 25.7], False),  # Swapped it is 102.7, their sum.
         (77.2, [77.0, 20.9], False),  # Or just within 5 % of it.
         (77.2, [77.0, 20.8], True),
+        (76.8, [79.0], False),  # Swapped it is 0.3 V, which an idle charger may well read.
+        (51.2, [52.0], False),
+        (76.9, [79.0], False),  # Or 25.9 V, on its way down.
+        (77.2, [79.0], True),
         (0.0, [0.0], False),
     ],
 )
@@ -311,6 +327,7 @@ def test_the_proof_of_byte_order(charger_v, packs, proven):
         ((79, -13.1), (80, 10), True, False),
         ((84, 1.1), (80, 10), False, True),
         ((84.1, 1.1), (80, 10), True, False),
+        ((84.1, -1.1), (80, 10), True, False),
         ((84.1, 1.0), (80, 10), False, True),
         ((70, 0.5), (80, 10), False, True),
         ((70, 0.4), (80, 10), False, False),

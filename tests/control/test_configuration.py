@@ -5,6 +5,11 @@ import pytest
 from gateway.config import ConfigError
 from gateway.config.loading import validate
 from tests.control.rig import COMMANDS, LIMITS, TC, XDY
+from tests.support.decoding import EXAMPLE_DBC
+
+
+def configure(**keys):
+    return validate({"bus": [{"name": "can0"}], "device": [XDY, TC], "mqtt": {}, "commands": COMMANDS} | keys, "test")
 
 
 def limited(**limits):
@@ -36,4 +41,37 @@ def limited(**limits):
 )
 def test_a_set_up_that_could_not_protect_is_an_error(keys, expected):
     with pytest.raises(ConfigError, match=re.escape(expected)):
-        validate({"bus": [{"name": "can0"}], "device": [XDY, TC], "mqtt": {}, "commands": COMMANDS} | keys, "test")
+        configure(**keys)
+
+
+def dbc_pack(name, cells, **keys):
+    rules = {"PackVoltage": "voltage_v", "CellTemp": "temperature.1"}
+    rules |= {f"Cell{cell}": f"cell.{number}" for number, cell in enumerate(cells, 1)}
+    return {"name": name, "protocol": "dbc", "file": str(EXAMPLE_DBC), "map": rules} | keys
+
+
+@pytest.mark.parametrize(
+    "devices",
+    [
+        [dbc_pack("a", [1, 2]), dbc_pack("b", [1, 2]), limited(batteries=["a", "b"])],
+        [dbc_pack("a", [1, 2]), dbc_pack("b", [3, 2], period_s=1.0), limited(batteries=["a", "b"])],
+        [dbc_pack("a", [1]), {"name": "b", "protocol": "tritium", "base_id": 0x301}, limited(batteries=["a", "b"])],
+        [
+            *(dbc_pack("a", [1]), dbc_pack("b", [1])),
+            *(limited(batteries=["a"]), limited(batteries=["b"]) | {"name": "other", "address": 0xE7}),
+        ],
+    ],
+)
+def test_two_guards_cannot_be_one_pack(devices):
+    with pytest.raises(ConfigError, match="guards 'a' and 'b' read the same frames, so they are one pack"):
+        configure(device=devices)
+
+
+def test_one_file_may_describe_two_packs():
+    assert configure(device=[dbc_pack("a", [1, 2]), dbc_pack("b", [3, 4]), limited(batteries=["a", "b"])])
+    apart = [
+        dbc_pack("a", [1], bus="can0"),
+        dbc_pack("b", [1], bus="can1"),
+        limited(batteries=["a", "b"]) | {"bus": "can0"},
+    ]
+    assert configure(bus=[{"name": "can0"}, {"name": "can1"}], device=apart)

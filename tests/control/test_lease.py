@@ -1,7 +1,7 @@
 import pytest
 
 from gateway.control.rules.gate import Delivery
-from tests.control.rig import PROBE, SETPOINT, STOP, TC, XDY, Rig, charger_status
+from tests.control.rig import PROBE, SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_status
 
 
 def test_a_lease_sends_each_second_and_stops_when_it_runs_out():
@@ -159,7 +159,7 @@ def test_with_another_controller_there_is_one_stop_and_no_contest():
     rig = Rig().charging().wait(2, rival=SETPOINT)
     assert rig.command("charger.stop").reason == "other_controller"
     assert rig.wait(5).sent == [STOP]
-    assert rig.wait(2.875, rival=None).set(id="early").reason == "other_controller"
+    assert rig.wait(2.875, rival=None, charger=charger_status()).set(id="early").reason == "other_controller"
     assert rig.wait(0.125).set(id="later").status == "accepted"
 
 
@@ -176,7 +176,7 @@ def test_without_an_echo_one_stop_queues_behind_one_set_point():
     rig.port.acknowledges = False
     assert rig.wait(1.25).story()[-1] == "confirmed"
     assert rig.wait(0.125).story()[-1] == "bus_fault"
-    result = rig.wait(30).set(id="again")
+    result = rig.wait(30, charger=charger_status()).set(id="again")
     assert (rig.sent, result.reason) == ([SETPOINT, STOP], "bus_fault")
     assert "still queued: set-point and charger stop" in result.detail
     rig.port.acknowledges = True
@@ -230,3 +230,30 @@ def test_what_the_configuration_allows(settings, action, device, reason):
 def test_a_command_that_waited_too_long_is_stale():
     rig = Rig()
     assert rig.command("charger.stop", expires=rig.now).reason == "stale_challenge"
+
+
+def test_a_charger_in_the_other_byte_order_with_a_residual_voltage_is_never_asked_for_current():
+    rig = Rig().change(charger=charger_status(volts=0.3, order="<"))  # It reads as 76.8 V.
+    rig.set()
+    assert (set(rig.wait(10).sent), rig.story()) == ({PROBE, STOP}, ["accepted", "implausible_charger"])
+
+
+def test_voltages_that_are_apart_for_five_seconds_end_the_lease():
+    rig = Rig().change(status=xdy_status(volts=75), charger=charger_status(volts=75)).charging()
+    assert rig.wait(10, charger=charger_status(78.7, 10)).story()[-1] == "confirmed"
+    rig.wait(4, charger=charger_status(78.8, 10)).change(charger=charger_status(78.7, 10))
+    rig.wait(3, charger=charger_status(78.8, 10)).set(id="second")
+    assert rig.wait(2).story("second")[-1] == "confirmed"
+    assert (rig.wait(0.125).story("second")[-1], rig.sent[-1]) == ("implausible_charger", STOP)
+    assert rig.results[-1].detail == "charger reports 78.8 V, over 5% from its guards' 75 V"
+
+
+def test_a_charger_far_below_its_pack_ends_the_lease_too():
+    assert Rig().charging().wait(5.125, charger=charger_status(75, 10)).story()[-1] == "implausible_charger"
+
+
+def test_an_inverted_current_does_not_hide_a_charger_far_above_its_set_voltage():
+    rig = Rig([XDY, TC | {"invert_current": True}])
+    rig.set(volts=80)
+    rig.wait(3.125, charger=charger_status(95, 10), status=xdy_status(volts=95))
+    assert (rig.story(), rig.sent[-1]) == (["accepted", "implausible_charger"], STOP)

@@ -117,8 +117,8 @@ class World(Rig):
         super().__init__([XDY | {"auto_open_on_alarm": automatic, "min_pack_v": 56}, charger], self.healthy)
         self.restart()
 
-    def charger(self, flags=0x20, **output):
-        return charger_status(**output, flags=flags, order=self.order)
+    def charger(self, faults=0, **output):
+        return charger_status(**output, flags=faults ^ (0x20 if self.order == "<" else 0), order=self.order)
 
     def restart(self):
         super().restart()
@@ -201,7 +201,7 @@ class World(Rig):
             {"extremes": xdy_extremes(pick([3.65, 3.651, 5]), pick([2, 1.999]), pick([45, 46]))},
             {"sensors": f"04C000F4#41{pick([39, 40, 85, 86, 255]):02X}000000000000"},
             {"fault_code": "08C000F4#0000000000000009"},
-            {"charger": self.charger(flags=0x20 ^ bit)},
+            {"charger": self.charger(faults=bit)},
             {"charger": self.charger(volts=pick([0, 77.1, 100.9, 563.5]), amperes=pick([0, 30]))},
             {"rival": "1806E5F4#0000000000"},
             {"vehicle": "18C0F4EF#00"},

@@ -1,7 +1,7 @@
 import pytest
 
 from gateway.control.rules.gate import Delivery
-from tests.control.rig import RELAY_OPEN, STOP, TC, XDY, Rig, charger_status, xdy_status
+from tests.control.rig import RELAY_OPEN, SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_status
 
 DRIVING = {"amperes": -80, "key": True, "state": 1}
 VEHICLE = "18C0F4EF#00"
@@ -117,7 +117,7 @@ def test_our_own_charge_is_stopped_first_and_waited_for():
     assert (set(rig.wait(1.75).sent), rig.story()[-1]) == ({STOP}, "stopped")
     rig.change(status=xdy_status(), charger=charger_status())
     assert (rig.sent[-1], rig.story("open")) == (RELAY_OPEN, ["accepted"])
-    assert rig.change(status=xdy_status(amperes=10)).story("open") == ["accepted", "under_load"]
+    assert rig.wait(0.5, status=xdy_status(amperes=10)).story("open") == ["accepted", "under_load"]
 
 
 def test_a_current_that_stays_refuses_the_opening_after_two_seconds():
@@ -172,7 +172,7 @@ def test_an_opening_that_was_held_up_is_not_carried_out():
 def test_an_automatic_opening_that_met_a_fault_tries_again():
     rig = Rig([AUTOMATIC])
     rig.port.answer = Delivery.FAILED
-    rig.wait(0.5, status=EMERGENCIES[0]).port.answer = Delivery.QUEUED
+    rig.wait(2.5, status=EMERGENCIES[0]).port.answer = Delivery.QUEUED
     assert RELAY_OPEN in rig.wait(1).sent
 
 
@@ -190,18 +190,19 @@ def test_opening_automatically_once_per_emergency(status):
     assert [(r.command.action, r.command.device, r.status) for r in rig.results] == [
         ("relay.open", "pack", "accepted"), ("relay.open", "pack", "unconfirmed"),
     ]  # fmt: skip
-    assert rig.wait(2, status=None).wait(1, status=status).sent == [RELAY_OPEN] * 24
-    assert len(rig.change(status=xdy_status()).change(status=status).sent) == 25
+    assert rig.wait(2, status=None).wait(3, status=status).sent == [RELAY_OPEN] * 24
+    assert len(rig.change(status=xdy_status()).wait(2.125, status=status).sent) == 25
 
 
 def test_an_automatic_opening_stops_our_charger_first():
-    rig = Rig([AUTOMATIC, TC]).charging().wait(0.25, status=xdy_status(amperes=10, status2=0x40))
-    assert rig.sent == [STOP, RELAY_OPEN]
+    rig = Rig([AUTOMATIC, TC]).charging().wait(2.25, status=xdy_status(amperes=10, status2=0x40))
+    assert rig.sent == [SETPOINT, SETPOINT, STOP, RELAY_OPEN]
 
 
 def test_an_automatic_opening_ends_with_its_emergency():
-    rig = Rig([AUTOMATIC]).change(status=EMERGENCIES[0]).wait(2, status=xdy_status())
-    assert (rig.sent, rig.results[-1].reason) == ([RELAY_OPEN], "not_armed")
+    rig = Rig([AUTOMATIC]).wait(2.125, status=EMERGENCIES[3]).wait(2, status=xdy_status(**DRIVING))
+    assert (rig.sent, rig.results[-1].status, rig.results[-1].reason) == ([RELAY_OPEN], "unconfirmed", None)
+    assert rig.results[-1].detail == "the relay-open was sent, so the relay may yet open; the emergency has passed"
 
 
 def test_an_automatic_opening_waits_for_the_bus_and_leaves_an_open_relay_alone():
@@ -213,4 +214,66 @@ def test_an_automatic_opening_waits_for_the_bus_and_leaves_an_open_relay_alone()
 
 
 def test_an_emergency_that_is_there_from_the_start_opens_the_relay():
-    assert Rig([AUTOMATIC], {"status": EMERGENCIES[0]}).sent == [RELAY_OPEN]
+    assert Rig([AUTOMATIC], {"status": EMERGENCIES[0]}).wait(2).sent == [RELAY_OPEN]
+
+
+@pytest.mark.parametrize("status", EMERGENCIES)
+def test_an_emergency_must_last_two_seconds(status):
+    rig = Rig([AUTOMATIC]).wait(2, status=status)
+    assert (rig.sent, rig.results) == ([], [])
+    assert rig.wait(0.125).sent == [RELAY_OPEN]
+
+
+def test_one_healthy_frame_starts_the_two_seconds_again():
+    rig = Rig([AUTOMATIC]).wait(1.875, status=EMERGENCIES[3])
+    rig.feed(xdy_status(**DRIVING), EMERGENCIES[3])
+    assert rig.wait(1.875).sent == []
+    assert rig.wait(0.125).sent == [RELAY_OPEN]
+
+
+def test_silence_does_not_count_towards_the_two_seconds():
+    rig = Rig([AUTOMATIC]).wait(1.5, status=EMERGENCIES[3])
+    assert rig.wait(0.875, status=None).wait(2, status=EMERGENCIES[3]).sent == []
+
+
+def test_no_voltage_behind_a_closed_relay_is_a_failed_measurement_and_no_emergency():
+    rig = Rig([AUTOMATIC]).wait(10, status=xdy_status(volts=0, amperes=-250, key=True))
+    assert (rig.sent, rig.open_relay().reason) == ([], "stale_telemetry")
+
+
+def test_a_relay_that_opens_just_after_the_checks_failed_is_confirmed():
+    rig = Rig([AUTOMATIC]).wait(2.125, status=EMERGENCIES[3]).wait(0.25, status=xdy_status(**DRIVING))
+    rig.change(status=xdy_status(closed=False))
+    assert (rig.sent, [result.status for result in rig.results]) == ([RELAY_OPEN], ["accepted", "confirmed"])
+
+
+@pytest.mark.parametrize(
+    ("answer", "acknowledges", "settings", "said"),
+    [
+        (Delivery.QUEUED, True, {}, "the relay-open was sent"),
+        (Delivery.HANDED_OVER, False, {}, "the relay-open was sent"),
+        (Delivery.QUEUED, False, {}, "the relay-open is still queued"),
+        (Delivery.TOO_LATE, True, {}, "no frame was sent"),
+        (Delivery.FAILED, True, {}, "no frame was sent"),
+        (Delivery.QUEUED, True, {"dry_run": True}, "no frame was sent"),
+    ],
+)
+def test_the_result_says_whether_a_frame_left(answer, acknowledges, settings, said):
+    rig = Rig(**settings)
+    rig.open_relay()  # An earlier opening's frames do not count.
+    rig.wait(3).port.answer = answer
+    rig.port.acknowledges = acknowledges
+    rig.open_relay()
+    assert (rig.wait(3).results[-1].status, rig.results[-1].detail.startswith(said)) == ("unconfirmed", True)
+
+
+def test_a_frame_that_was_queued_when_the_link_went_down_may_have_left():
+    rig = Rig()
+    rig.open_relay()
+    rig.port.go_down()
+    assert "may or may not have left" in rig.wait(1).results[-1].detail
+
+
+def test_with_an_inverted_current_our_own_charge_excuses_nothing():
+    rig = Rig([XDY | {"invert_current": True}, TC]).charging().change(status=xdy_status(amperes=-12))
+    assert (rig.open_relay().reason, rig.story()[-1]) == ("under_load", "confirmed")

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from tests.control.rig import KEY, SETPOINT, STOP, TC, XDY, xdy_extremes
+from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP, TC, XDY, charger_status, xdy_extremes, xdy_status
 from tests.control.test_door import envelope
 from tests.support.commanding import CHALLENGE, COMMAND, HEALTHY, RESULT, SET, Client, commanded
 from tests.support.parts import eventually
@@ -80,6 +80,55 @@ def test_a_trip_is_reported_audited_and_stored(launch, wire, broker, listener, d
     assert [(row["device"], row["status"], row["reason"], row["setpoint_v"]) for row in rows] == [
         ("charger", "accepted", None, 83), ("charger", "confirmed", None, 83), ("charger", "ended", "cell_voltage", 83),
     ]  # fmt: skip
+
+
+def test_a_charger_that_ignores_its_stop_is_an_alarm_everywhere_until_its_current_goes(
+    launch, wire, broker, listener, database
+):
+    client = Client(listener)
+    with wire.repeating(*HEALTHY) as frames:
+        gateway = launch(**commanded(wire.config, broker), influx=database.config)
+        lease = client.charge()
+        client.result(lease, "confirmed")
+        frames[1] = xdy_extremes(high=3.9)
+        assert client.result(lease, "unconfirmed")["reason"] == "stop_ignored"
+        alarm = listener.wait_json("bms/van/charger/alarm")
+        assert (alarm["alarm"], alarm["level"], alarm["active"]) == ("stop_ignored", "critical", True)
+        listener.wait_json("bms/van/charger/state", lambda state: state.get("alarms") == {"stop_ignored": "critical"})
+        listener.wait_json("bms/van/health", lambda health: health["commands"]["stops_ignored"] == ["charger"])
+        assert [line["device"] for line in gateway.log() if line["level"] == "error"] == ["charger"]
+        stops = wire.heard.count(STOP)
+        eventually(lambda: wire.heard.count(STOP) > stops + 1)
+        frames[4] = charger_status()
+        listener.wait_json("bms/van/charger/alarm", lambda change: not change["active"])
+        gateway.stop()
+    assert [row["level"] for row in database.query("SELECT level FROM alarm WHERE alarm = 'stop_ignored'")][-2:] == [
+        3,
+        0,
+    ]
+
+
+def test_a_stop_that_is_ignored_at_shutdown_is_the_gateways_last_word(launch, wire, broker, listener):
+    client = Client(listener)
+    with wire.repeating(*HEALTHY):
+        gateway = launch(**commanded(wire.config, broker))
+        lease = client.charge()
+        gateway.stop()
+    assert client.result(lease, "unconfirmed")["reason"] == "stop_ignored"
+    assert listener.wait_json("bms/van/charger/alarm")["alarm"] == "stop_ignored"
+
+
+def test_the_relay_opens_unasked_for_an_emergency_that_lasts_and_not_for_dips(launch, wire, broker, listener):
+    pack, low = XDY | {"auto_open_on_alarm": True, "min_pack_v": 56}, xdy_status(volts=55, amperes=-250, key=True)
+    with wire.repeating(xdy_status(), low) as frames:  # Whenever the rules look, the newest frame is the low one.
+        launch(**commanded(wire.config, broker) | {"device": [pack]})
+        listener.wait_for("bms/van/pack/availability", "online")
+        time.sleep(3)
+        assert wire.heard == []
+        frames[0] = low
+        eventually(lambda: RELAY_OPEN in wire.heard)
+        frames[:] = [xdy_status(closed=False)]
+        listener.wait_json(RESULT, lambda result: result["status"] == "confirmed")
 
 
 def test_a_flood_of_junk_neither_blocks_a_stop_nor_fills_the_disk(launch, wire, broker, listener):

@@ -83,3 +83,15 @@ def test_the_last_byte_of_the_second_temperature_frame_is_a_fault_code():
 @pytest.mark.parametrize(("data", "requested"), [("A5", True), ("A500000000000000", True), ("5A", False)])
 def test_relay_command(data, requested):
     assert decode("xdy", f"18C0F4EF#{data}")["values"] == {"relay_open_requested": requested}
+
+
+def test_the_charger_command_is_the_packs_limit_but_no_sign_of_life():
+    rig = Rig("xdy")
+    (event,) = rig.feed("1806E5F4#DA02320001000000")
+    assert event["values"] == {"charge_limit_v": 73.0, "charge_limit_a": 5.0, "charge_requested": False}
+    assert not rig.state()["online"]
+
+
+def test_no_voltage_is_invalid_only_while_the_relay_is_closed():
+    assert decode("xdy", "18C0EFF4#0000AC0D04500000")["values"].keys().isdisjoint({"voltage_v", "power_w"})
+    assert decode("xdy", "18C0EFF4#0000AC0D00500000")["values"]["voltage_v"] == 0

@@ -1,12 +1,15 @@
 """All the gates, leases, relays and pollers of one gateway."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 from gateway.config import ChargerLimits, Config, DeviceConfig
+from gateway.control.rules import sharing
 from gateway.control.rules.allowlist import DONGLE_ID, allow_list
 from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.gate import Gate, Port
+from gateway.control.rules.guarding import GuardingPack
 from gateway.control.rules.lease import ChargerControl
 from gateway.control.rules.polling import Poller
 from gateway.control.rules.relay import RelayControl
@@ -38,21 +41,25 @@ class Controller:
             self.gates[bus.name] = Gate(ports[bus.name], allowed, dry_run=config.commands.dry_run)
         for bus_name, device in placed:
             if device.limits:
-                self._add_charger(config, device, device.limits, self.gates[bus_name])
+                self._add_charger(device, device.limits, bus_name, placed)
         for bus_name, device in placed:
             state, gate = states[device.name], self.gates[bus_name]
             if device.protocol == "xdy":
-                chargers = [charger for charger in self.chargers.values() if device.name in charger.batteries]
+                chargers = [charger for charger in self.chargers.values() if device.name in charger.packs]
                 self.relays[device.name] = RelayControl(cast(XdyOptions, device.options), state, chargers, gate, report)
             if device.protocol == "greenway" and DONGLE_ID in gate.allowed:
                 self._pollers[bus_name] = Poller(state, gate)
 
-    def _add_charger(self, config: Config, device: DeviceConfig, limits: ChargerLimits, gate: Gate) -> None:
-        guards = {
-            d.name: (self._states[d.name], d.build().guard()) for d in config.device if d.name in limits.batteries
-        }
+    def _add_charger(
+        self, device: DeviceConfig, limits: ChargerLimits, bus: str, placed: Sequence[tuple[str, DeviceConfig]]
+    ) -> None:
         protocol, state = cast(Charger[Any], device.build()), self._states[device.name]
-        self.chargers[device.name] = ChargerControl(protocol, state, limits, guards, gate, self._report)
+        packs = [
+            GuardingPack.of(pack.build(), self._states[pack.name], limits, protocol.command_id if on == bus else None)
+            for on, pack in placed
+            if pack.name in limits.batteries
+        ]
+        self.chargers[device.name] = ChargerControl(protocol, state, limits, packs, self.gates[bus], self._report)
 
     @property
     def busy(self) -> bool:
@@ -76,10 +83,13 @@ class Controller:
         for gate in self.gates.values():
             gate.follow_link()
         for charger in self.chargers.values():
-            charger.step(events, now)
+            charger.review(events, now)
+        sharing.follow_limits(self.chargers.values(), now)
+        for charger in self.chargers.values():
+            charger.transmit(now)
         if not self._shut_down:
             for relay in self.relays.values():
-                relay.step(now)
+                relay.step(events, now)
             for poller in self._pollers.values():
                 poller.step(now)
 
@@ -96,7 +106,7 @@ class Controller:
         for charger in self.chargers.values():
             charger.end(SHUTDOWN, now)
         for relay in self.relays.values():
-            relay.abandon(SHUTDOWN, now)
+            relay.shut_down(SHUTDOWN, now)
 
     def _dispatch(self, command: Command, now: float) -> Refusal | None:
         if self._shut_down:
@@ -109,7 +119,8 @@ class Controller:
             return Refusal("unknown_device", f"there is no device {command.device}")
         actions: dict[str, Callable[[Command, float], Refusal | None]] = {}
         if charger := self.chargers.get(command.device):
-            actions = {"charger.set": charger.set, "charger.renew": charger.renew, "charger.stop": charger.stop}
+            start = partial(charger.set, taken=sharing.taken_by_others(charger, self.chargers.values(), now))
+            actions = {"charger.set": start, "charger.renew": charger.renew, "charger.stop": charger.stop}
         if relay := self.relays.get(command.device):
             actions = {"relay.arm": relay.arm, "relay.open": relay.open}
         if command.action not in actions:
@@ -120,4 +131,4 @@ class Controller:
         return actions[command.action](command, now)
 
     def _relay_is_opening(self, charger: str) -> bool:
-        return any(relay.may_open for name, relay in self.relays.items() if name in self.chargers[charger].batteries)
+        return any(relay.may_open for name, relay in self.relays.items() if name in self.chargers[charger].packs)

@@ -5,6 +5,7 @@ old it is by then. So the gate keeps one frame outstanding and waits for its ech
 that may queue is one stop per charger, which undoes any set-point ahead of it.
 """
 
+from collections import Counter
 from enum import Enum, auto
 from math import inf
 from typing import NamedTuple, Protocol
@@ -58,8 +59,10 @@ class _Outstanding(NamedTuple):
 class Gate:
     def __init__(self, port: Port, allowed: AllowList, *, dry_run: bool) -> None:
         self.allowed = allowed
+        self.dry_run = dry_run
+        self.departed: Counter[int] = Counter()
+        """By id, the frames that are known to have left: echoed, or taken by an adapter."""
         self._port = port
-        self._dry_run = dry_run
         self._outstanding: list[_Outstanding] = []
         self._rival_heard: dict[int, float] = {}
         self._failed_at = -inf
@@ -70,7 +73,7 @@ class Gate:
         purpose = self.allowed[can_id](data) if can_id in self.allowed else None
         if purpose is None:
             raise ForbiddenFrameError(f"{format_id(can_id)}#{data.hex()}")
-        if self._dry_run and purpose != Purpose.READ:
+        if self.dry_run and purpose != Purpose.READ:
             return True
         self.follow_link()
         if not self._has_room(can_id, purpose, now):
@@ -79,6 +82,8 @@ class Gate:
         if delivery == Delivery.QUEUED:
             ahead = [frame for frame in self._outstanding if frame[:2] != (can_id, data)]
             self._outstanding = [*ahead, _Outstanding(can_id, data, purpose, now)]
+        if delivery == Delivery.HANDED_OVER:
+            self.departed[can_id] += 1
         if delivery == Delivery.FAILED:
             self._failed_at = now
         return delivery in (Delivery.QUEUED, Delivery.HANDED_OVER)
@@ -90,6 +95,7 @@ class Gate:
             payloads = [frame.data for frame in own]
             gone = own[: payloads.index(data) + 1] if data in payloads else []  # One id's frames keep their order.
             self._outstanding = [frame for frame in self._outstanding if frame not in gone]
+            self.departed[can_id ^ ECHO] += len(gone)
         else:
             self._rival_heard[can_id] = now
 

@@ -4,16 +4,16 @@ The checks on values take a snapshot or a single reading, so that one offending 
 lease even if the next frame is healthy again. Freshness is checked apart, on snapshots.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from math import inf
 
 from gateway.config import ChargerLimits
 from gateway.control.rules.commands import Command, Refusal
 from gateway.protocols.base import Guard
-from gateway.protocols.xdy import XdyOptions
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
+from gateway.telemetry.signals import PERMISSIONS
 from gateway.telemetry.state import Snapshot
 
 # Any other alarm blocks a charge when it is critical.
@@ -37,14 +37,20 @@ FORBIDDING_SWITCHES = {
 }
 
 ACQUAINTANCE_S = 3.0
-
-# XDY's Status 2, bits 5 to 7: its document asks for the relay to open.
-RELAY_ALARMS = ("overtemperature", "cell_undervoltage", "insulation_low")
+VOLTAGE_TOLERANCE = 0.05
+CELL_SUM_TOLERANCE = 0.015
+"""Or half a cell, if that is more. A pack's own voltage sensor is good to about 1 %."""
+MOST_NAMED = 12
 
 
 def tenths(value: float) -> int:
     """Rounded down to the wire's resolution."""
     return int(Decimal(str(value)) * 10)
+
+
+def exceeds(measured_a: float, allowed_a: float) -> bool:
+    """By more than two meters may differ."""
+    return measured_a > 1.05 * allowed_a + 0.5
 
 
 def first(refusals: Iterable[Refusal | None]) -> Refusal | None:
@@ -78,6 +84,23 @@ def check_permitted(device: str, seen: Reading | Snapshot, signal: str, wanted: 
     return None
 
 
+def check_room(seen: Snapshot, deciamperes: int, taken: int) -> Refusal | None:
+    """`taken` is what the pack's other chargers claim of its limit, in tenths of an ampere."""
+    limit = seen.values.get("charge_limit_a")
+    if limit is not None and deciamperes + taken > tenths(float(limit)):
+        shares = f"{deciamperes / 10:g} A and the {taken / 10:g} A of its other chargers"
+        return Refusal("over_limit", f"{seen.device.name}'s charge_limit_a is {limit:g}, below {shares}")
+    return None
+
+
+def check_measured_current(seen: Snapshot, charging_a: float) -> Refusal | None:
+    """The BMS's limit holds for all that flows in, whoever supplies it."""
+    limit = float(seen.values.get("charge_limit_a", inf))
+    if exceeds(charging_a, limit):
+        return Refusal("over_limit", f"{seen.device.name} measures {charging_a:g} A; its charge_limit_a is {limit:g}")
+    return None
+
+
 # The battery
 
 
@@ -93,7 +116,7 @@ def check_fresh(seen: Snapshot, guard: Guard) -> Refusal | None:
     if guard.one_of and seen.messages.isdisjoint(guard.one_of):
         missing.append(f"message {' or '.join(guard.one_of)}")
     if missing:
-        return Refusal("stale_telemetry", f"{seen.device.name} has no fresh {', '.join(missing)}")
+        return _no_fresh(seen.device.name, missing)
     if guard.once_seen and seen.online_s < ACQUAINTANCE_S:
         return Refusal(
             "stale_telemetry", f"{seen.device.name} has not been online long enough to show all its messages"
@@ -101,10 +124,29 @@ def check_fresh(seen: Snapshot, guard: Guard) -> Refusal | None:
     return None
 
 
+def check_whole(seen: Snapshot, guard: Guard) -> Refusal | None:
+    """Nothing that the checks have once read may drop out of them."""
+    ever = seen.ever
+    lost = [
+        *sorted(name for name in ever.values - seen.values.keys() if _is_needed(name, guard)),
+        *(f"cell {number}" for number in sorted(ever.cells - seen.cells.keys())),
+        *(f"temperature {name}" for name in sorted(ever.sensors - seen.temperatures.keys()) if name.isdigit()),
+    ]
+    return _no_fresh(seen.device.name, lost) if lost else None
+
+
+def check_readable(seen: Snapshot) -> Refusal | None:
+    if seen.unreadable:
+        return Refusal("stale_telemetry", f"{seen.device.name} sent an unreadable message {seen.unreadable[0]}")
+    return None
+
+
 def check_battery(device: str, seen: Reading | Snapshot, guard: Guard, limits: ChargerLimits) -> Refusal | None:
     for name in seen.invalid:
-        if name in guard.signals or name.isdigit():  # Cells, and the sensors on them, go by number.
+        if _is_needed(name, guard):
             return Refusal("stale_telemetry", f"{device} sent an invalid value for {name}")
+    if seen.missing and (lost := sorted(name for name in seen.missing if _is_needed(name, guard))):
+        return _no_fresh(device, lost)
     for alarm, level in seen.alarms.items():
         if alarm in BLOCKS_AT_ANY_LEVEL or (level == Level.CRITICAL and alarm not in CURED_BY_CHARGING):
             return Refusal("battery_alarm", f"{device} reports {alarm} ({level.label})")
@@ -126,6 +168,25 @@ def check_has_cells(seen: Snapshot) -> Refusal | None:
     if seen.cells or "cell_max_v" in seen.values:
         return None
     return Refusal("stale_telemetry", f"{seen.device.name} reports no cell voltage")
+
+
+def check_cell_sum(seen: Snapshot) -> Refusal | None:
+    """Where the highest cell is only the highest of those that we see, we must be seeing them all."""
+    total, pack_v = sum(seen.cells.values()), float(seen.values["voltage_v"])
+    if seen.cells and abs(total - pack_v) > max(total / len(seen.cells) / 2, CELL_SUM_TOLERANCE * pack_v):
+        cells = f"{seen.device.name}'s {len(seen.cells)} cells add up to {total:.1f} V"
+        return Refusal("stale_telemetry", f"{cells}, but it reports {pack_v:g} V: are some missing?")
+    return None
+
+
+def _is_needed(name: str, guard: Guard) -> bool:
+    number = name.rpartition(" ")[2]  # Cells, and the sensors on them, go by number.
+    return name in guard.signals or name in PERMISSIONS or number.isdigit()
+
+
+def _no_fresh(device: str, names: Sequence[str]) -> Refusal:
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return Refusal("stale_telemetry", f"{device} has no fresh {', '.join(names[:MOST_NAMED])}{more}")
 
 
 def _present(seen: Reading | Snapshot, *names: str) -> list[float]:
@@ -156,50 +217,35 @@ def check_charger(device: str, seen: Reading | Snapshot, limits: ChargerLimits) 
 
 
 def byte_order_is_proven(charger_v: float, pack_voltages: Collection[float]) -> bool:
-    """The charger's voltage matches a pack's, or their sum, as we read it and not the other way round."""
+    """The charger's voltage matches a pack's, or their sum, and is impossible the other way round.
 
-    def matches(volts: float) -> bool:
-        return any(abs(volts - pack_v) <= 0.05 * pack_v for pack_v in (*pack_voltages, sum(pack_voltages)))
-
+    An idle charger may read anything up to the packs' voltage, since its output decays slowly.
+    """
+    total = sum(pack_voltages)
     swapped_v = int.from_bytes(round(charger_v * 10).to_bytes(2, "big"), "little") / 10
-    return matches(charger_v) and not matches(swapped_v)
+    matches = any(_is_near(charger_v, pack_v) for pack_v in (*pack_voltages, total))
+    return matches and swapped_v > (1 + VOLTAGE_TOLERANCE) * total
+
+
+def check_voltages_agree(device: str, charger_v: float, pack_voltages: Collection[float]) -> Refusal | None:
+    """Packs in parallel are each at the charger's voltage, and packs in series add up to it."""
+    if all(_is_near(charger_v, pack_v) for pack_v in pack_voltages) or _is_near(charger_v, sum(pack_voltages)):
+        return None
+    packs = " and ".join(f"{pack_v:g} V" for pack_v in pack_voltages)
+    detail = f"{device} reports {charger_v:g} V, over {VOLTAGE_TOLERANCE:.0%} from its guards' {packs}"
+    return Refusal("implausible_charger", detail)
+
+
+def _is_near(charger_v: float, pack_v: float) -> bool:
+    return abs(charger_v - pack_v) <= VOLTAGE_TOLERANCE * pack_v
 
 
 def delivers_too_much(output_v: float, output_a: float, setpoint_v: float, setpoint_a: float) -> bool:
-    return abs(output_a) > 1.2 * setpoint_a + 1 or (output_a > 1 and output_v > 1.05 * setpoint_v)
+    amperes = abs(output_a)  # Whatever `invert_current` says.
+    return amperes > 1.2 * setpoint_a + 1 or (amperes > 1 and output_v > 1.05 * setpoint_v)
 
 
 def obeys(output_v: float, output_a: float, setpoint_v: float, setpoint_a: float) -> bool:
     """It delivers current, or holds the set voltage on a full pack, and no more than it was asked for."""
     works = output_a >= min(0.5, setpoint_a / 2) or output_v >= 0.995 * setpoint_v
     return works and not delivers_too_much(output_v, output_a, setpoint_v, setpoint_a)
-
-
-# The XDY relay
-
-RELAY_GUARD = Guard(("voltage_v", "current_a", "key_on", "contactor_closed"))
-
-
-def relay_emergency(pack: Snapshot, options: XdyOptions) -> str | None:
-    """The cases in which XDY's document asks for the relay to open."""
-    critical = {alarm for alarm, level in pack.alarms.items() if level == Level.CRITICAL}
-    for alarm in RELAY_ALARMS:
-        if alarm in critical:
-            return f"{alarm} is critical"
-    # Regenerative braking raises this alarm too, and must never cut a moving vehicle's power.
-    if "cell_overvoltage" in critical and pack.values.get("pack_state") == "charging":
-        return "cell_overvoltage is critical while charging"
-    for volts in _present(pack, "voltage_v"):
-        if options.min_pack_v is not None and volts < options.min_pack_v:
-            return f"the pack is at {volts:g} V, under {options.min_pack_v:g} V"
-    return None
-
-
-def check_relay_load(pack: Snapshot, options: XdyOptions, own_charge_a: float) -> Refusal | None:
-    """For a fresh pack. `own_charge_a` is charging current that we can stop before opening."""
-    name, current = pack.device.name, float(pack.values["current_a"])
-    if not -options.max_open_current_a <= current <= options.max_open_current_a + own_charge_a:
-        return Refusal("under_load", f"{name} carries {current:g} A; the limit is {options.max_open_current_a:g} A")
-    if pack.values["key_on"]:
-        return Refusal("key_on", f"{name} reports that the key is on")
-    return None

@@ -9,8 +9,8 @@
 From every phase, a failing interlock, the lease's end, a stop or a shutdown leads to `Stopping`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from math import inf
 from typing import Any
@@ -18,12 +18,15 @@ from typing import Any
 from gateway.config import ChargerLimits
 from gateway.control.rules import interlocks
 from gateway.control.rules.commands import Command, Refusal, Report, Result
+from gateway.control.rules.flow import FlowMeter
 from gateway.control.rules.gate import Gate
-from gateway.control.rules.interlocks import check_permitted, first, tenths
+from gateway.control.rules.guarding import GuardingPack
+from gateway.control.rules.interlocks import first, tenths
+from gateway.control.rules.patience import Patience
 from gateway.control.rules.stopping import SETTLE_S, Stopping
 from gateway.protocols.base import Guard
 from gateway.protocols.chargers import RUN, Charger
-from gateway.telemetry.event import Event, Reading
+from gateway.telemetry.event import Event
 from gateway.telemetry.state import DeviceState, Snapshot
 
 PERIOD_S = 1.0
@@ -31,6 +34,8 @@ MAX_GAP_S = 3.0
 """Between set-points. At 5 s the charger stops by itself, and sending again would be a restart."""
 PHASE_TIMEOUT_S = 10.0
 EXCESS_TIMEOUT_S = 3.0
+MISMATCH_TIMEOUT_S = 5.0
+LEAST_A = 0.1
 
 
 class Phase(Enum):
@@ -51,7 +56,9 @@ class Lease:
     sent_payload: bytes | None = None
     asked_at: float = inf
     """When this command's current was first asked for."""
-    excess_since: float = inf
+    patience: Patience = field(default_factory=Patience)
+    permitted: dict[str, int] = field(default_factory=dict)
+    """Each guard's lowest current limit at the last review, in tenths."""
 
     @property
     def volts(self) -> float:
@@ -69,34 +76,51 @@ class ChargerControl:
         protocol: Charger[Any],
         state: DeviceState,
         limits: ChargerLimits,
-        batteries: Mapping[str, tuple[DeviceState, Guard]],
+        packs: Sequence[GuardingPack],
         gate: Gate,
         report: Report,
     ) -> None:
         self.lease: Lease | None = None
-        self.stopping = Stopping(protocol.command_id, state, gate, report)
-        self.batteries = batteries
+        self.packs = {pack.name: pack for pack in packs}
+        self._meter = FlowMeter(state, packs)
+        self.stopping = Stopping(protocol.command_id, state, self._meter, gate, report)
         self._name = state.device.name
         self._protocol = protocol
         self._state = state
+        self._needs = Guard(protocol.status_signals)
         self._limits = limits
         self._gate = gate
         self._report = report
+        self._told = 0
+        """The current of the last set-point sent, in tenths, until a stop has undone it."""
 
-    def set(self, command: Command, now: float) -> Refusal | None:
+    def claim(self, now: float) -> int:
+        """How much of its guards' limits it takes up, in tenths of an ampere."""
+        if self.lease:
+            return max(self.lease.deciamperes, self._told)
+        measured_a = self._meter.read(now).amperes
+        return round(measured_a * 10) if interlocks.exceeds(measured_a, self._told / 10) else self._told
+
+    def set(self, command: Command, now: float, *, taken: Mapping[str, int]) -> Refusal | None:
+        """`taken` is what other chargers claim of each guard's limit."""
         if refusal := interlocks.check_request(command, self._limits):
             return refusal
         decivolts, deciamperes = tenths(command.voltage_v), tenths(command.current_a)
-        if refusal := self._check(self._look(now), decivolts / 10, deciamperes / 10, now):
+        seen = self._look(now)
+        if refusal := (
+            self._gate.check_rival(self._protocol.command_id, now)
+            or self._check(seen, decivolts / 10, deciamperes / 10, now)
+            or first(interlocks.check_room(seen[name], deciamperes, taken[name]) for name in self.packs)
+            or first(pack.check_current(seen[name]) for name, pack in self.packs.items())
+            or first(pack.check_cell_sum(seen[name]) for name, pack in self.packs.items())
+        ):
             return refusal
         lease = Lease(command, decivolts, deciamperes, now + command.duration_s, Phase.PROVING, now, now)
         if old := self.lease:  # The charger's record goes on, so that new commands cannot outrun its time-outs.
             phase, since = (Phase.STARTING, now) if old.phase == Phase.CHARGING else (old.phase, old.phase_since)
-            lease = replace(
-                lease, phase=phase, phase_since=since, last_sent=old.last_sent, excess_since=old.excess_since
-            )
+            lease = replace(lease, phase=phase, phase_since=since, last_sent=old.last_sent, patience=old.patience)
             self._report(Result(old.command, "ended", "replaced", f"by command {command.id}"))
-        self.stopping.abandon("a new charge began")
+        self.stopping.give_way()
         self.lease = lease
         detail = f"{lease.volts:g} V and {deciamperes / 10:g} A for {command.duration_s:g} s"
         self._report(Result(command, "accepted", detail=detail))
@@ -115,63 +139,73 @@ class ChargerControl:
         if refusal := self._gate.check_rival(self._protocol.command_id, now):
             return refusal
         self._report(Result(command, "accepted"))
-        self.stopping.begin(now, command)
+        self.stopping.obey(command, now)
         self.end(Refusal("stopped", f"by command {command.id}"), now)
         return None
 
     def end(self, why: Refusal, now: float) -> None:
         if lease := self.lease:
             self.lease = None
-            self.stopping.begin(now)
-            self.stopping.step(now)
+            self.stopping.end_lease(lease.command, now)
             self._report(Result(lease.command, "ended", *why))
 
-    def step(self, events: Sequence[Event], now: float) -> None:
-        """`events` are those since the last step."""
+    def review(self, events: Sequence[Event], now: float) -> None:
+        """End the lease if anything is wrong. `events` are those since the last review."""
         if lease := self.lease:
             seen = self._look(now)
-            why = (
-                first(self._check_event(lease, event) for event in events)
-                or self._check(seen, lease.volts, 0.1, now)
+            if why := (
+                self._gate.check_rival(self._protocol.command_id, now)
+                or first(self._check_event(lease, event) for event in events)
+                or self._check(seen, lease.volts, LEAST_A, now)
                 or self._check_time(lease, now)
+                or self._check_agreement(lease, seen, now)
                 or self._check_progress(lease, seen, now)
-            )
-            if why:
+            ):
                 self.end(why, now)
             else:
-                readings = [event.reading for event in events if event.device.name in self.batteries]
-                _follow_limits(lease, (*readings, *seen.values()))
-                self._send_setpoint(lease, now)
+                lease.permitted = self._lowest_limits(events, seen)
+                self._meter.read(now)
+
+    def transmit(self, now: float) -> None:
+        """Only straight after `review`."""
+        if self.lease:
+            self._send_setpoint(self.lease, now)
+            return
         self.stopping.step(now)
+        if not self.stopping.active:
+            self._told = 0
 
     def _look(self, now: float) -> dict[str, Snapshot]:
-        batteries = {name: state.snapshot(now) for name, (state, _) in self.batteries.items()}
-        return batteries | {self._name: self._state.snapshot(now)}
+        packs = {name: pack.state.snapshot(now) for name, pack in self.packs.items()}
+        return packs | {self._name: self._state.snapshot(now)}
 
     def _check(self, seen: Mapping[str, Snapshot], volts: float, amperes: float, now: float) -> Refusal | None:
-        guards = {name: guard for name, (_, guard) in self.batteries.items()}
+        charger = seen[self._name]
         return (
             self._gate.check_bus(now)
-            or first(interlocks.check_fresh(seen[name], guard) for name, guard in guards.items())
-            or first(interlocks.check_has_cells(seen[name]) for name in guards)
-            or interlocks.check_fresh(seen[self._name], Guard(self._protocol.status_signals))
-            or first(self._check_battery(name, seen[name], volts, amperes) for name in guards)
-            or interlocks.check_charger(self._name, seen[self._name], self._limits)
+            or first(pack.check_known(seen[name]) for name, pack in self.packs.items())
+            or interlocks.check_fresh(charger, self._needs)
+            or interlocks.check_readable(charger)
+            or first(pack.check_healthy(seen[name], volts, amperes) for name, pack in self.packs.items())
+            or interlocks.check_charger(self._name, charger, self._limits)
             or self._gate.check_alone(self._protocol.command_id, now)
-        )
-
-    def _check_battery(self, name: str, seen: Reading | Snapshot, volts: float, amperes: float) -> Refusal | None:
-        return (
-            interlocks.check_battery(name, seen, self.batteries[name][1], self._limits)
-            or check_permitted(name, seen, "charge_limit_v", volts)
-            or check_permitted(name, seen, "charge_limit_a", amperes)
         )
 
     def _check_event(self, lease: Lease, event: Event) -> Refusal | None:
         name = event.device.name
         if name == self._name:
             return interlocks.check_charger(name, event.reading, self._limits)
-        return self._check_battery(name, event.reading, lease.volts, 0.1) if name in self.batteries else None
+        return self.packs[name].check_healthy(event.reading, lease.volts, LEAST_A) if name in self.packs else None
+
+    def _lowest_limits(self, events: Sequence[Event], seen: Mapping[str, Snapshot]) -> dict[str, int]:
+        reports = [(name, seen[name].values) for name in self.packs]
+        reports += [(event.device.name, event.reading.values) for event in events if event.device.name in self.packs]
+        lowest: dict[str, int] = {}
+        for name, values in reports:
+            if "charge_limit_a" in values:
+                limit = tenths(float(values["charge_limit_a"]))
+                lowest[name] = min(limit, lowest.get(name, limit))
+        return lowest
 
     def _check_time(self, lease: Lease, now: float) -> Refusal | None:
         if now >= lease.ends:
@@ -180,30 +214,47 @@ class ChargerControl:
             return Refusal("bus_fault", f"no set-point could be sent for {MAX_GAP_S:g} s")
         return None
 
+    def _check_agreement(self, lease: Lease, seen: Mapping[str, Snapshot], now: float) -> Refusal | None:
+        """What the devices measure, against each other and against what was asked."""
+        output_v, output_a = _output(seen[self._name])
+        excess = None
+        if interlocks.delivers_too_much(output_v, output_a, lease.volts, lease.amperes):
+            detail = f"{_shown(seen[self._name])}; it was set to {lease.volts:g} V and {lease.amperes:g} A"
+            excess = Refusal("implausible_charger", detail)
+        apart = None if lease.phase == Phase.PROVING else self._check_voltages(seen)
+        checks = [("output", excess, EXCESS_TIMEOUT_S), ("voltages", apart, MISMATCH_TIMEOUT_S)]
+        for name, pack in self.packs.items():
+            checks.append((f"current of {name}", pack.check_current(seen[name]), EXCESS_TIMEOUT_S))
+            checks.append((f"cells of {name}", pack.check_cell_sum(seen[name]), MISMATCH_TIMEOUT_S))
+        return first(lease.patience.lasted(*check, now) for check in checks)
+
+    def _check_voltages(self, seen: Mapping[str, Snapshot]) -> Refusal | None:
+        output_v, _ = _output(seen[self._name])
+        return interlocks.check_voltages_agree(self._name, output_v, self._pack_voltages(seen))
+
+    def _pack_voltages(self, seen: Mapping[str, Snapshot]) -> list[float]:
+        return [float(seen[name].values["voltage_v"]) for name in self.packs]
+
     def _check_progress(self, lease: Lease, seen: Mapping[str, Snapshot], now: float) -> Refusal | None:
         charger = seen[self._name]
-        output = float(charger.values["voltage_v"]), float(charger.values["current_a"])
-        shown = f"{self._name} reports {output[0]:g} V and {output[1]:g} A"
+        output_v, output_a = _output(charger)
         deaf = "communication_timeout" in charger.alarms
-        too_much = interlocks.delivers_too_much(*output, lease.volts, lease.amperes)
-        lease.excess_since = min(lease.excess_since, now) if too_much else inf
-        if now - lease.excess_since >= EXCESS_TIMEOUT_S:
-            return Refusal("implausible_charger", f"{shown}; it was set to {lease.volts:g} V and {lease.amperes:g} A")
         late = now - lease.phase_since >= PHASE_TIMEOUT_S
         if lease.phase == Phase.PROVING:
-            packs = [float(seen[name].values["voltage_v"]) for name in self.batteries]
+            packs = self._pack_voltages(seen)
             if late:
-                return Refusal("implausible_charger", f"{shown}, which does not prove its byte order against {packs} V")
-            if interlocks.byte_order_is_proven(output[0], packs):
+                detail = f"{_shown(charger)}, which does not prove its byte order against {packs} V"
+                return Refusal("implausible_charger", detail)
+            if interlocks.byte_order_is_proven(output_v, packs) and not self._check_voltages(seen):
                 lease.phase, lease.phase_since = Phase.STARTING, now
         elif lease.phase == Phase.STARTING:
             if late:
-                self._report(Result(lease.command, "unconfirmed", detail=shown))
-                return Refusal("unconfirmed", f"{shown}: no sign of obeying in {PHASE_TIMEOUT_S:g} s")
+                self._report(Result(lease.command, "unconfirmed", detail=_shown(charger)))
+                return Refusal("unconfirmed", f"{_shown(charger)}: no sign of obeying in {PHASE_TIMEOUT_S:g} s")
             answered = charger.heard >= lease.asked_at + SETTLE_S
-            if answered and not deaf and interlocks.obeys(*output, lease.volts, lease.amperes):
+            if answered and not deaf and interlocks.obeys(output_v, output_a, lease.volts, lease.amperes):
                 lease.phase = Phase.CHARGING
-                self._report(Result(lease.command, "confirmed", detail=shown))
+                self._report(Result(lease.command, "confirmed", detail=_shown(charger)))
         elif deaf:
             return Refusal("charger_fault", f"{self._name} no longer hears its commands")
         return None
@@ -212,13 +263,15 @@ class ChargerControl:
         payload = self._protocol.command_payload(lease.decivolts, tenths(lease.amperes), RUN)
         due = payload != lease.sent_payload or now - lease.last_sent >= PERIOD_S
         if due and self._gate.send(self._protocol.command_id, payload, now):
-            lease.sent_payload, lease.last_sent = payload, now
+            lease.sent_payload, lease.last_sent, self._told = payload, now, tenths(lease.amperes)
             if lease.amperes:
                 lease.asked_at = min(lease.asked_at, now)
 
 
-def _follow_limits(lease: Lease, seen: Iterable[Reading | Snapshot]) -> None:
-    """Down with a falling BMS limit, and never back up."""
-    for each in seen:
-        if "charge_limit_a" in each.values:
-            lease.deciamperes = min(lease.deciamperes, tenths(float(each.values["charge_limit_a"])))
+def _output(charger: Snapshot) -> tuple[float, float]:
+    return float(charger.values["voltage_v"]), float(charger.values["current_a"])
+
+
+def _shown(charger: Snapshot) -> str:
+    volts, amperes = _output(charger)
+    return f"{charger.device.name} reports {volts:g} V and {amperes:g} A"

@@ -12,9 +12,12 @@ from math import inf
 from gateway.control.rules import interlocks
 from gateway.control.rules.allowlist import RELAY_OPEN_PAYLOAD
 from gateway.control.rules.commands import Command, Refusal, Report, Result
+from gateway.control.rules.emergency import EmergencyTimer, emergency
 from gateway.control.rules.gate import Gate
 from gateway.control.rules.lease import ChargerControl
+from gateway.protocols.base import Guard
 from gateway.protocols.xdy import RELAY_ID, XdyOptions
+from gateway.telemetry.event import Event
 from gateway.telemetry.state import DeviceState, Snapshot
 
 TOKEN_LIFE_S = 10.0
@@ -22,6 +25,12 @@ CURRENT_WAIT_S = 2.0
 LATE_S = 0.5
 REPEAT_S = 0.1
 GIVE_UP_S = 3.0
+OUTCOME_WAIT_S = 0.5
+"""A frame that has left does its work whatever the checks say next. The pack gets this long to show it."""
+
+NEEDS = Guard(("voltage_v", "current_a", "key_on", "contactor_closed"))
+PASSED = Refusal("", "the emergency has passed")
+STILL_CLOSED = Refusal("", f"the relay does not read open after {GIVE_UP_S:g} s")
 
 
 @dataclass
@@ -29,9 +38,14 @@ class Opening:
     command: Command
     automatic: bool
     wait_until: float
+    departed_before: int
+    """The gate's count of relay frames when this began."""
     accepted_at: float = inf
     first_sent: float = inf
     last_sent: float = -inf
+    interrupted_by: Refusal | None = None
+    """Nothing more is sent."""
+    give_up_at: float = inf
 
 
 class RelayControl:
@@ -48,6 +62,7 @@ class RelayControl:
         self._report = report
         self._token: str | None = None
         self._token_ends = -inf
+        self._timer = EmergencyTimer(options)
         self._acted_on_emergency = False
 
     @property
@@ -70,61 +85,87 @@ class RelayControl:
         self._begin(command, now, automatic=False)
         return None
 
-    def abandon(self, why: Refusal, now: float) -> None:
-        if opening := self.opening:
-            self.opening = None
-            if why.reason:  # Something got in the way, so the emergency has not had its try.
-                self._acted_on_emergency = False
-            if opening.accepted_at == inf:
-                self._report(Result(opening.command, "refused", *why))
-            else:
-                detail = self._gate.overdue(now) or why.detail
-                self._report(Result(opening.command, "unconfirmed", why.reason or None, detail))
+    def shut_down(self, why: Refusal, now: float) -> None:
+        if self.opening:
+            self._abandon(self.opening, why, now)
 
-    def step(self, now: float) -> None:
-        if self.automatic and not self.opening:
+    def step(self, events: Sequence[Event], now: float) -> None:
+        """With `auto_open_on_alarm`, `events` must hold all of the pack's since the last step."""
+        if self.automatic:
+            self._timer.follow([event for event in events if event.device is self._pack.device])
             self._watch(self._pack.snapshot(now), now)
         if self.opening:
             self._advance(self.opening, self._pack.snapshot(now), now)
 
     def _watch(self, pack: Snapshot, now: float) -> None:
         """Play the vehicle controller's part, once per emergency."""
-        if interlocks.check_fresh(pack, interlocks.RELAY_GUARD):
+        if interlocks.check_fresh(pack, NEEDS):
             return
-        if not interlocks.relay_emergency(pack, self._options):
+        if not emergency(pack, self._options):
             self._acted_on_emergency = False
-        elif pack.values["contactor_closed"] and not self._acted_on_emergency and not self._gate.check_bus(now):
+            return
+        can_act = pack.values["contactor_closed"] and not self.opening and not self._gate.check_bus(now)
+        if self._timer.has_lasted and can_act and not self._acted_on_emergency:
             self._acted_on_emergency = True
             self._begin(Command(f"auto-{secrets.token_hex(4)}", "relay.open", pack.device.name), now, automatic=True)
 
     def _begin(self, command: Command, now: float, *, automatic: bool) -> None:
         for charger in self._chargers:
             charger.end(Refusal("stopped", f"the relay is to open, by command {command.id}"), now)
-        self.opening = Opening(command, automatic, now + CURRENT_WAIT_S if self._chargers_are_stopping() else now)
+        wait_until = now + CURRENT_WAIT_S if self._chargers_are_stopping() else now
+        self.opening = Opening(command, automatic, wait_until, self._gate.departed[RELAY_ID])
 
     def _advance(self, opening: Opening, pack: Snapshot, now: float) -> None:
         if pack.heard > opening.first_sent and pack.values.get("contactor_closed") is False:
             self.opening = None
             self._report(Result(opening.command, "confirmed", detail=self._gate.overdue(now) or "the relay reads open"))
             return
-        emergency = interlocks.relay_emergency(pack, self._options)
+        if not opening.interrupted_by:
+            self._try(opening, pack, now)
+        if opening.interrupted_by and now >= opening.give_up_at:
+            self._abandon(opening, opening.interrupted_by, now)
+
+    def _try(self, opening: Opening, pack: Snapshot, now: float) -> None:
+        cause = emergency(pack, self._options)
         refusal = self._check(pack, 0.0, now)
-        if opening.automatic and not emergency:
-            refusal = refusal or Refusal("not_armed", "the emergency has passed")
+        if opening.automatic and not (cause and self._timer.has_lasted):
+            refusal = self._check_sight(pack, now) or PASSED
         elif opening.accepted_at == inf and now > opening.wait_until + LATE_S:
             refusal = Refusal("not_armed", "the gateway was held up for too long")
-        elif now < opening.wait_until and not emergency and self._current_may_be_ours(refusal):
+        elif now < opening.wait_until and not cause and self._current_may_be_ours(refusal):
             return
         if now - opening.accepted_at >= GIVE_UP_S:
-            refusal = Refusal("", f"the relay still reads closed after {GIVE_UP_S:g} s")
-        if refusal:
-            self.abandon(refusal, now)
-            return
+            opening.interrupted_by, opening.give_up_at = STILL_CLOSED, now
+        elif refusal:
+            opening.interrupted_by, opening.give_up_at = refusal, opening.last_sent + OUTCOME_WAIT_S
+        else:
+            self._send(opening, cause, now)
+
+    def _send(self, opening: Opening, cause: str | None, now: float) -> None:
         if opening.accepted_at == inf:
             opening.accepted_at = opening.wait_until = now
-            self._report(Result(opening.command, "accepted", detail=emergency or ""))
+            self._report(Result(opening.command, "accepted", detail=cause or ""))
         if now - opening.last_sent >= REPEAT_S and self._gate.send(RELAY_ID, RELAY_OPEN_PAYLOAD, now):
             opening.first_sent, opening.last_sent = min(opening.first_sent, now), now
+
+    def _abandon(self, opening: Opening, why: Refusal, now: float) -> None:
+        self.opening = None
+        if why is not STILL_CLOSED:  # Something got in the way, so the emergency has not had its try.
+            self._acted_on_emergency = False
+        if opening.accepted_at == inf:
+            self._report(Result(opening.command, "refused", why.reason or "not_armed", why.detail))
+        else:
+            detail = f"{self._what_was_sent(opening)}; {why.detail}"
+            self._report(Result(opening.command, "unconfirmed", why.reason or None, detail))
+
+    def _what_was_sent(self, opening: Opening) -> str:
+        if self._gate.departed[RELAY_ID] > opening.departed_before:
+            return "the relay-open was sent, so the relay may yet open"
+        if opening.first_sent == inf or self._gate.dry_run:
+            return "no frame was sent"
+        if self._gate.is_waiting(RELAY_ID):
+            return "the relay-open is still queued, so the relay may yet open"
+        return "the link went down with the relay-open queued, and it may or may not have left"
 
     def _current_may_be_ours(self, refusal: Refusal | None) -> bool:
         """The pack's last status can be older than our charger's current, so its word is not enough."""
@@ -134,10 +175,24 @@ class RelayControl:
         return any(charger.stopping.active for charger in self._chargers)
 
     def _check(self, pack: Snapshot, own_charge_a: float, now: float) -> Refusal | None:
-        refusal = self._gate.check_bus(now) or interlocks.check_fresh(pack, interlocks.RELAY_GUARD)
-        if refusal or interlocks.relay_emergency(pack, self._options):
+        refusal = self._check_sight(pack, now)
+        if refusal or emergency(pack, self._options):
             return refusal
-        return interlocks.check_relay_load(pack, self._options, own_charge_a) or self._gate.check_alone(RELAY_ID, now)
+        return self._check_load(pack, own_charge_a) or self._gate.check_alone(RELAY_ID, now)
+
+    def _check_sight(self, pack: Snapshot, now: float) -> Refusal | None:
+        return self._gate.check_bus(now) or interlocks.check_fresh(pack, NEEDS)
+
+    def _check_load(self, pack: Snapshot, own_charge_a: float) -> Refusal | None:
+        """`own_charge_a` is charging current that we can stop before opening."""
+        name, current, limit = pack.device.name, float(pack.values["current_a"]), self._options.max_open_current_a
+        if not -limit <= current <= limit + own_charge_a:
+            return Refusal("under_load", f"{name} carries {current:g} A; the limit is {limit:g} A")
+        if pack.values["key_on"]:
+            return Refusal("key_on", f"{name} reports that the key is on")
+        return None
 
     def _own_charge_a(self) -> float:
+        if self._options.invert_current:  # What reads as our charge could be a load.
+            return 0.0
         return sum(charger.lease.amperes for charger in self._chargers if charger.lease)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, every
+from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, Source, every
 from gateway.protocols.dbc.mapping import Conversion, Rule, conversions, snake_case
 from gateway.protocols.dbc.source import parse
 from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED
-from gateway.telemetry.signals import SIGNALS, Signal
+from gateway.telemetry.signals import PERMISSIONS, SIGNALS, Signal
 
 if TYPE_CHECKING:
     from cantools.database import can as dbc
@@ -75,9 +75,11 @@ class Dbc(Protocol[DbcOptions]):
             # The file cannot know how many pages a device really sends, but no more than it defines.
             pages = len({(s.multiplexer_signal, page) for s in source.signals for page in s.multiplexer_ids or ()})
             period_s = self.options.period_s or (source.cycle_time or 0) / 1000 or DEFAULT_PERIOD_S
-            decode = partial(self._decode, name, source, self.options._conversions[source.name])
-            can_id, length = source.frame_id | EXTENDED * source.is_extended_frame, max(map(_end, source.signals))
-            yield Message(name, can_id, length, every(period_s * max(1, pages)), decode, shared=True)
+            signals = self.options._conversions[source.name]
+            decode = partial(self._decode, name, source, signals)
+            may_forbid = any(each.part == "alarm" or each.signal.name in PERMISSIONS for each in signals.values())
+            lifetime, length = every(period_s * max(1, pages)), max(map(_end, source.signals))
+            yield Message(name, _can_id(source), length, lifetime, decode, shared=True, may_forbid=may_forbid)
 
     def _decode(
         self, name: str, source: dbc.Message, signals: Mapping[str, Conversion], data: bytes, _now: float
@@ -129,6 +131,19 @@ class Dbc(Protocol[DbcOptions]):
             }:
                 raise ValueError(f"{source.name} would count as fresh for over {MAX_GUARD_AGE_S} s: set period_s")
         return guard
+
+    def sources(self) -> Iterator[Source]:
+        """One file, and even one frame, may describe several packs. So only the mapped cells count."""
+        for message in self.options._messages:
+            for signal in message.signals:
+                each = self.options._conversions[message.name][signal.name]
+                if each.rule and (each.part == "cell" or each.signal.name in ("cell_min_v", "cell_max_v")):
+                    for page in signal.multiplexer_ids or [None]:
+                        yield Source(_can_id(message), (page, signal.start))
+
+
+def _can_id(message: dbc.Message) -> int:
+    return message.frame_id | EXTENDED if message.is_extended_frame else message.frame_id
 
 
 def _end(signal: dbc.Signal) -> int:

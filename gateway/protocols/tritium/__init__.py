@@ -28,26 +28,28 @@ class Tritium(Protocol[TritiumOptions]):
     def __init__(self, options: TritiumOptions) -> None:
         super().__init__(options)
         self._cmu_count = MAX_CMUS
+        self._cmus_counted = False
         self._soc_valid = True
         self._extended_until = -inf
 
     def messages(self) -> Iterator[Message]:
         base, slow, fast = self.options.base_id, every(1), every(0.1)
         controls_id = self.options.evdc_base_id + 5
-        yield Message("heartbeat", base, 8, slow, frames.heartbeat)
+        yield Message("heartbeat", base, 8, slow, frames.heartbeat, may_forbid=False)
         for cmu in range(1, MAX_CMUS + 1):
             for part, name in enumerate(frames.cmu_messages(cmu)):
                 if (can_id := base + 3 * cmu - 2 + part) != controls_id:
                     first = (cmu - 1) * frames.CELLS_PER_CMU + 4 * part - 3
                     read = partial(frames.cmu_cells, name, first) if part else partial(frames.cmu_status, name, cmu)
                     decode = partial(self._cmu, cmu, read)
-                    yield Message(name, can_id, 8, slow, decode, stateful=True, shared=True)
-        yield Message("soc", base + 0xF4, 8, slow, self._soc, stateful=True)
-        yield Message("balance_soc", base + 0xF5, 8, slow, self._balance_soc)
+                    # A short frame here is most likely a stranger's, and the BMU's flags repeat a CMU's alarms.
+                    yield Message(name, can_id, 8, slow, decode, stateful=True, shared=True, may_forbid=False)
+        yield Message("soc", base + 0xF4, 8, slow, self._soc, stateful=True, may_forbid=False)
+        yield Message("balance_soc", base + 0xF5, 8, slow, self._balance_soc, may_forbid=False)
         yield Message.from_layout("charger_control", base + 0xF6, fast, frames.CHARGER_CONTROL)
         yield Message.from_layout("precharge", base + 0xF7, slow, frames.PRECHARGE)
-        yield Message("cell_extremes", base + 0xF8, 8, fast, frames.cell_extremes)
-        yield Message("temperature_extremes", base + 0xF9, 7, slow, frames.temperature_extremes)
+        yield Message("cell_extremes", base + 0xF8, 8, fast, frames.cell_extremes, may_forbid=False)
+        yield Message("temperature_extremes", base + 0xF9, 7, slow, frames.temperature_extremes, may_forbid=False)
         yield Message.from_layout("pack_vi", base + 0xFA, fast, frames.PACK_VI)
         yield Message("pack_status", base + 0xFB, 8, slow, self._pack_status, stateful=True)
         yield Message.from_layout("fans", base + 0xFC, slow, frames.FANS)
@@ -74,7 +76,7 @@ class Tritium(Protocol[TritiumOptions]):
             yield trial.finding("", **options)
 
     def guard(self) -> Guard:
-        # Relaying the CMUs' own frames is optional, and the extended flags repeat their alarms.
+        # Relaying the CMUs' own frames is optional, so they are needed only once they have been seen.
         return Guard(("voltage_v", *EXTREMES, "contactor_closed"), ("pack_status", "extended_status"))
 
     def _cmu(self, cmu: int, read: Callable[[bytes], Reading], data: bytes, _now: float) -> Reading | None:
@@ -114,9 +116,13 @@ class Tritium(Protocol[TritiumOptions]):
         if now >= self._extended_until:
             reading.reports = frames.LEGACY_FLAGS.read("pack_status", data).reports
         count = int(reading.values.get("cmu_count", self._cmu_count))
-        if count:  # Take back what a stranger's frames raised before we knew where the CMUs end.
-            for cmu in range(count + 1, self._cmu_count + 1):
-                reading.reports |= {name: {} for name in frames.cmu_messages(cmu)}
+        if reading.values.get("cmu_count"):
+            # Take back what a stranger's frames said before we knew where the CMUs end.
+            last = self._cmu_count if self._cmus_counted else MAX_CMUS
+            beyond = tuple(name for cmu in range(count + 1, last + 1) for name in frames.cmu_messages(cmu))
+            reading.reports |= {name: {} for name in beyond}
+            if not self._cmus_counted:  # Later, a lower count means that a CMU was lost, and its cells stay needed.
+                reading.disowns, self._cmus_counted = beyond, True
         self._cmu_count = count
         return reading
 

@@ -1,0 +1,73 @@
+"""A battery as one charger's guard."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from gateway.config import ChargerLimits
+from gateway.control.rules import interlocks
+from gateway.control.rules.commands import Refusal
+from gateway.protocols.base import Guard, Protocol
+from gateway.telemetry.event import Reading
+from gateway.telemetry.state import DeviceState, Snapshot
+
+
+@dataclass(frozen=True)
+class GuardingPack:
+    state: DeviceState
+    needs: Guard
+    limits: ChargerLimits
+    derives_extremes: bool
+    inverts_current: bool
+
+    @classmethod
+    def of(cls, protocol: Protocol[Any], state: DeviceState, limits: ChargerLimits, contested_id: int | None) -> Self:
+        """`contested_id` is the charger's command id, if the two share a bus.
+
+        Whoever sends that id there is a rival, and need not be the BMS. So when it stops, nothing is missing.
+        """
+        needs = protocol.guard()
+        anybodys = {m.name for m in protocol.messages() if m.lifetime.foreign and m.can_id == contested_id}
+        needs = replace(needs, once_seen=tuple(group for group in needs.once_seen if anybodys.isdisjoint(group)))
+        own_extremes = protocol.own_extremes().intersection(needs.signals)
+        derives_extremes = not own_extremes >= {"cell_min_v", "cell_max_v"}
+        return cls(state, needs, limits, derives_extremes, protocol.options.invert_current)
+
+    @property
+    def name(self) -> str:
+        return self.state.device.name
+
+    def check_known(self, seen: Snapshot) -> Refusal | None:
+        """All that the other checks read is there and fresh."""
+        return (
+            interlocks.check_fresh(seen, self.needs)
+            or interlocks.check_whole(seen, self._needs_by_now())
+            or interlocks.check_readable(seen)
+            or interlocks.check_has_cells(seen)
+        )
+
+    def check_healthy(self, seen: Reading | Snapshot, volts: float, amperes: float) -> Refusal | None:
+        """And that it permits this set-point."""
+        return (
+            interlocks.check_battery(self.name, seen, self._needs_by_now(), self.limits)
+            or interlocks.check_permitted(self.name, seen, "charge_limit_v", volts)
+            or interlocks.check_permitted(self.name, seen, "charge_limit_a", amperes)
+        )
+
+    def check_current(self, seen: Snapshot) -> Refusal | None:
+        return interlocks.check_measured_current(seen, self.charging_a(seen) or 0.0)
+
+    def check_cell_sum(self, seen: Snapshot) -> Refusal | None:
+        return interlocks.check_cell_sum(seen) if self.derives_extremes else None
+
+    def charging_a(self, seen: Snapshot) -> float | None:
+        """With `invert_current`, the protocol and the owner disagree on the sign, so either may be charging."""
+        if "current_a" not in seen.values:
+            return None
+        amperes = float(seen.values["current_a"])
+        return abs(amperes) if self.inverts_current else amperes
+
+    def _needs_by_now(self) -> Guard:
+        """A pack's current is needed once it has given both that and a limit to hold it against."""
+        if self.state.roster.ever.values >= {"current_a", "charge_limit_a"}:
+            return replace(self.needs, signals=(*self.needs.signals, "current_a"))
+        return self.needs

@@ -1,0 +1,135 @@
+import pytest
+
+from gateway.telemetry.event import AlarmChange
+from tests.control.rig import SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_extremes, xdy_status
+
+RAISED = {"stop_ignored": "critical"}
+
+ENDS = {
+    "cell_voltage": lambda rig: rig.feed(xdy_extremes(high=3.9)),
+    "stopped": lambda rig: rig.command("charger.stop", id="stop"),
+    "expired": lambda rig: rig.wait(1.875),
+    "shutdown": lambda rig: rig.controller.shut_down(rig.now),
+}
+
+
+def tripped(**settings):
+    rig = Rig(**settings).charging()
+    rig.feed(xdy_extremes(high=3.9))
+    return rig
+
+
+def announced(rig):
+    changes = rig.router.take_changes(rig.now)
+    return [(c.device.name, c.alarm, c.active, c.time_ns / 1e9) for c in changes if isinstance(c, AlarmChange)]
+
+
+@pytest.mark.parametrize("end", ENDS)
+def test_current_that_outlasts_any_end_is_an_alarm_and_an_unconfirmed_result(end):
+    rig = Rig().charging(seconds=2)
+    ENDS[end](rig)
+    assert (rig.wait(4.875).story()[-1], rig.alarms()) == (end, {})
+    assert (rig.wait(0.125).alarms(), announced(rig)) == (RAISED, [("charger", "stop_ignored", True, rig.now)])
+    told = [(r.command.id, r.status, r.detail) for r in rig.wait(60).results if r.reason == "stop_ignored"]
+    ids = ["lease", "stop"] if end == "stopped" else ["lease"]
+    assert told == [(id_, "unconfirmed", "the charger reports 10 A") for id_ in ids]
+    assert (rig.sent.count(STOP), rig.controller.busy) == (131, False)
+
+
+def test_the_alarm_and_the_stops_end_with_the_current_and_only_then_may_a_charge_start():
+    rig = tripped().wait(6)
+    refused = rig.set(id="again")
+    assert (refused.reason, refused.detail) == ("charger_fault", "charger reports stop_ignored")
+    announced(rig)
+    stops = len(rig.sent)
+    rig.wait(5, charger=charger_status(amperes=0.2))
+    assert (rig.alarms(), announced(rig)[0][1:3], len(rig.sent)) == ({}, ("stop_ignored", False), stops)
+    assert rig.set(id="later").status == "accepted"
+
+
+def test_a_charger_that_stops_in_time_raises_nothing():
+    rig = tripped().wait(4.875).wait(60, charger=charger_status())
+    assert (rig.story()[-1], announced(rig), rig.sent) == ("cell_voltage", [], [STOP] * 10)
+
+
+def test_asking_again_and_again_does_not_put_off_the_alarm_or_the_answers():
+    rig = Rig().change(charger=charger_status(amperes=10))
+    for number in range(5):
+        rig.command("charger.stop", id=f"stop{number}")
+        rig.wait(1)
+    assert (rig.alarms(), rig.story("stop0"), rig.story("stop1")) == (
+        RAISED,
+        ["accepted", "stop_ignored"],
+        ["accepted"],
+    )
+    assert rig.change(charger=charger_status()).story("stop4") == ["accepted", "confirmed"]
+
+
+def test_each_stop_of_a_silent_charger_gets_its_five_seconds():
+    rig = Rig(frames={"charger": None})
+    rig.command("charger.stop", id="first")
+    rig.wait(3).command("charger.stop", id="second")
+    assert (rig.wait(4.875).story("first")[-1], rig.story("second")) == ("unconfirmed", ["accepted"])
+    assert (rig.wait(0.125).story("second")[-1], rig.controller.busy) == ("unconfirmed", False)
+
+
+def test_current_that_comes_back_is_stopped_again():
+    rig = tripped().wait(60, charger=charger_status())
+    assert rig.change(charger=charger_status(amperes=10)).sent == [STOP] * 2
+    assert (rig.wait(5).alarms(), rig.story()[-1]) == (RAISED, "stop_ignored")
+
+
+def test_a_later_charge_by_another_controller_is_none_of_our_business():
+    rig = tripped().wait(1, charger=charger_status())
+    rig.wait(10, rival=SETPOINT, charger=charger_status(amperes=10)).wait(10, rival=None)
+    assert (rig.sent, rig.alarms()) == ([STOP], {})
+
+
+def test_the_stop_is_not_repeated_against_another_controller_but_is_once_that_has_gone():
+    rig = Rig().charging().wait(6, rival=SETPOINT)
+    assert (rig.sent, rig.alarms()) == ([STOP], RAISED)
+    assert rig.results[-1].detail == "the charger reports 10 A; another sender used 0x1806E5F4 in the last 3 s"
+    assert rig.wait(3, rival=None).sent == [STOP] * 2
+
+
+def test_silence_does_not_clear_the_alarm():
+    rig = tripped().wait(6).wait(3, charger=None)
+    stops, seen = len(rig.sent), rig.states["charger"].snapshot(rig.now)
+    assert (list(seen.unknown_alarms), seen.alarms, len(rig.wait(10).sent)) == (["stop_ignored"], {}, stops)
+    assert (rig.change(charger=charger_status(amperes=10)).alarms(), len(rig.sent)) == (RAISED, stops + 1)
+
+
+def test_a_stop_that_could_not_be_sent_goes_when_the_link_returns_to_a_charger_that_delivers():
+    rig = Rig().charging()
+    rig.port.go_down()
+    rig.wait(20, charger=None).port.come_up(rig.now)
+    assert rig.change(charger=charger_status(amperes=10)).sent == [STOP]
+
+
+@pytest.mark.parametrize(
+    ("before_a", "after_a", "ignored"),
+    [(10, 10, True), (10, 5.1, True), (10, 5, False), (10, 0, False), (30, 20, False), (30, 30, True), (-5, -5, False)],
+)
+def test_the_guards_show_the_current_of_a_charger_that_has_gone_silent(before_a, after_a, ignored):
+    rig = Rig().charging().wait(1, status=xdy_status(amperes=before_a))
+    assert rig.wait(10.875, charger=None, status=xdy_status(amperes=after_a)).story()[-1] == "stale_telemetry"
+    assert (rig.wait(0.125).story()[-1] == "stop_ignored") is ignored
+    stops = len(rig.sent)
+    assert (len(rig.wait(1).sent) > stops) is ignored
+
+
+def test_a_current_that_comes_long_after_the_charger_was_unplugged_is_not_its():
+    rig = Rig().charging().wait(1, status=xdy_status(amperes=10))
+    stops = len(rig.wait(10, charger=None, status=xdy_status()).sent)
+    assert (len(rig.wait(20, status=xdy_status(amperes=10)).sent), rig.story()[-1]) == (stops, "stale_telemetry")
+
+
+def test_an_inverted_current_is_a_current():
+    rig = Rig([XDY, TC | {"invert_current": True}]).change(charger=charger_status(amperes=10))
+    rig.command("charger.stop")
+    assert rig.wait(5).alarms() == RAISED
+
+
+def test_a_dry_run_sends_no_stop_that_could_be_ignored():
+    rig = tripped(dry_run=True).wait(20)
+    assert (rig.story()[-1], rig.alarms(), rig.controller.busy) == ("cell_voltage", {}, False)
