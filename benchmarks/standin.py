@@ -1,16 +1,18 @@
 """The real daemon, with datagram socket pairs standing in for CAN sockets.
 
-    python -m benchmarks.standin CONFIG FD...
+    python -m benchmarks.standin CONFIG [FD...]
 
 A socket pair carries the same 16-byte frames with the same kernel timestamps, so the daemon's own
-SocketCAN code reads it, on any kernel. It has no echo and no filters. Each line on stdin is a
-command in JSON, handed straight to the control thread so that it arrives with the broker stalled.
+SocketCAN code reads it, on any kernel. It has no echo and no filters. With no FD, the buses are
+opened as configured. Each line on stdin is a command in JSON,
+handed straight to the control thread so that it arrives with the broker stalled.
 """
 
 import json
 import socket
 import sys
 import threading
+from math import inf
 from pathlib import Path
 
 from gateway import logs
@@ -23,7 +25,7 @@ from gateway.daemon import Daemon
 
 
 class PairLink(SocketCanLink):
-    def send(self, can_id: int, data: bytes) -> bool:
+    def send(self, can_id: int, data: bytes, not_after: float = inf) -> bool:
         super().send(can_id, data)
         return False
 
@@ -31,8 +33,9 @@ class PairLink(SocketCanLink):
 def main() -> None:
     should_stop = until_stopped()
     config = load(Path(sys.argv[1]))
-    sockets = {bus.name: socket.socket(fileno=int(fd)) for bus, fd in zip(config.bus, sys.argv[2:], strict=True)}
-    reader.open_link = lambda bus, can_ids=(): PairLink(sockets[bus.name], "lo")  # type: ignore[assignment]
+    if fds := sys.argv[2:]:
+        sockets = {bus.name: socket.socket(fileno=int(fd)) for bus, fd in zip(config.bus, fds, strict=True)}
+        reader.open_link = lambda bus, can_ids=(): PairLink(sockets[bus.name], "lo")  # type: ignore[assignment]
     logs.configure(config.log_level)
     daemon = Daemon(config)
 

@@ -1,65 +1,142 @@
-"""Any python-can interface other than SocketCAN."""
+"""Any python-can interface that has no link of its own."""
 
+import struct
 import time
 from collections import deque
 from contextlib import suppress
+from math import inf
 
-from gateway.bus.link import MAX_BURST, LinkError, LinkState, open_bus, to_frame, to_message
+import can
+from serial import SerialBase
+
+from gateway.bus.age import WAIT_SLICE_S, QueueAge
+from gateway.bus.courier import Courier
+from gateway.bus.echoes import Echoes
+from gateway.bus.link import MAX_BURST, NAP_S, STUCK_S, LinkError, LinkState, open_bus, to_frame, to_message
+from gateway.bus.silence import SilenceWatch, is_networked
 from gateway.config import BusConfig
-from gateway.telemetry.frame import ECHO, ERROR, Frame
-from gateway.threads import drain
+from gateway.telemetry.frame import Frame
 
 MAX_BURST_S = 0.005
-SEND_TIMEOUT_S = 0.05
-HELD_UP_S = 0.8
+LOOK_INTERVAL_S = 0.02
+SLOW_CALL_S = 0.0005
+_GARBLED = (ValueError, IndexError, TypeError, struct.error)
 
 
 class AdapterLink:
+    # `recv` also returns None for what is no frame, such as PCAN's status reports. Only a run of them
+    # shows an empty queue. A shorter run does if each call took long enough to have asked the device.
+    quick_misses_needed, slow_misses_needed = 16, 3
+
     def __init__(self, config: BusConfig) -> None:
         self.state: LinkState = "up"
         self.kernel_drops = 0
-        self._bus = open_bus(config)
-        self._last_empty = time.monotonic()
-        self._sent: deque[Frame] = deque(maxlen=MAX_BURST)
+        self._age = QueueAge()
+        self._bus = self._open(config)
+        # Back ends on a serial port block in `recv` whatever its timeout, but the port knows what waits.
+        self._port = next((part for part in vars(self._bus).values() if isinstance(part, SerialBase)), None)
+        self._can_wait = self._port is None
+        self._silence = SilenceWatch(probe=lambda: None) if is_networked(config.channel) else None
+        self._garbled_in_a_row = 0
+        self._fault: LinkError | None = None
+        self._echoes = Echoes()
+        self._taken: deque[bool] = deque(maxlen=MAX_BURST)
+        """For each frame that the courier has yet to report, whether the adapter's own echo is awaited."""
+        self._courier = Courier(self._transmit)
+
+    def _open(self, config: BusConfig) -> can.BusABC:
+        return open_bus(config)
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
-        asked = time.monotonic()
-        first = self._next(timeout_s)
-        began = time.monotonic()
-        # If we were held up, what has queued since is old, and must not pass for fresh.
-        arrived = began if first is None or began - self._last_empty < HELD_UP_S else self._last_empty
-        frames = list(drain(self._sent))
-        if first is None:
-            self._last_empty = asked + timeout_s
-            return frames, arrived
-        frames.append(first)
-        with suppress(LinkError):  # Keep what we have; the next call meets the fault again.
-            while len(frames) < MAX_BURST and time.monotonic() - began < MAX_BURST_S:
-                if (frame := self._next(0)) is None:
-                    self._last_empty = began
+        give_up = time.monotonic() + timeout_s
+        while True:
+            if self._fault:
+                raise self._fault
+            self._echoes.expire(self._age.since)
+            sent = [echo for echo in self._courier.take_echoes() if not self._taken.popleft()]
+            left_s = 0.0 if sent else max(0.0, give_up - time.monotonic())
+            frames, arrived = self._read(min(left_s, WAIT_SLICE_S))
+            if sent or frames:
+                return sent + frames, arrived
+            if self._silence:
+                self._silence.check(self._age.since)
+            if not left_s:
+                return [], time.monotonic()
+
+    def _read(self, wait_s: float) -> tuple[list[Frame], float]:
+        frames: list[Frame] = []
+        arrived = self._age.since
+        try:
+            message = self._take() or self._wait(wait_s)
+            arrived, burst_ends = self._age.since, time.monotonic() + MAX_BURST_S
+            while message:
+                frame = to_frame(message, time.time_ns())  # Adapters count from their start, from boot or from 1970.
+                frames += [frame] if message.is_rx else self._echoes.judge(frame)
+                if len(frames) >= MAX_BURST or time.monotonic() > burst_ends:
                     break
-                frames.append(frame)
+                message = self._take()
+        except Exception as error:  # Each of python-can's back ends fails in its own way.
+            self._fault = LinkError("down", f"the adapter failed: {error}")  # After the frames in hand.
         return frames, arrived
 
-    def _next(self, timeout_s: float) -> Frame | None:
-        try:
-            message = self._bus.recv(timeout_s)
-        except (ValueError, IndexError):  # A garbled line from a serial adapter.
-            return time.time_ns(), ERROR, b""
-        except Exception as error:
-            raise LinkError("down", f"the adapter failed: {error}") from error
-        # Adapters count time from their own start, from boot or from 1970. Our clock is the safe one.
-        return None if message is None else to_frame(message, time.time_ns())
+    def _take(self) -> can.Message | None:
+        """A message that is waiting. On finding none, notes whether the queue is surely empty."""
+        began = time.monotonic()
+        slow_misses = 0
+        for _ in range(self.quick_misses_needed):
+            asked = time.monotonic()
+            if self._port is not None and not self._port.in_waiting:
+                break
+            if message := self._recv(0):
+                return message
+            if self._port is not None or asked - self._age.seen_empty < LOOK_INTERVAL_S:
+                return None
+            slow_misses += time.monotonic() - asked > SLOW_CALL_S
+            if slow_misses >= self.slow_misses_needed:
+                break
+        self._age.found_empty(began)
+        return None
 
-    def send(self, can_id: int, data: bytes) -> bool:
+    def _wait(self, wait_s: float) -> can.Message | None:
+        if not wait_s:
+            return None
+        if not self._can_wait:
+            if self._port is None or not self._port.in_waiting:
+                time.sleep(min(wait_s, NAP_S))
+            return None
+        cpu_s = time.thread_time()
+        message = self._recv(wait_s)
+        if time.thread_time() - cpu_s > WAIT_SLICE_S / 10 and not message:  # It spins, where it should sleep.
+            self._can_wait = False
+        return message
+
+    def _recv(self, timeout_s: float) -> can.Message | None:
         try:
-            self._bus.send(to_message(can_id, data), SEND_TIMEOUT_S)
-        except Exception as error:
-            raise LinkError("down", f"the adapter did not take the frame: {error}") from error
-        # So that telemetry shows our frames too. It proves nothing, and the gate does not wait for it.
-        self._sent.append((time.time_ns(), can_id | ECHO, data))
-        return False
+            if message := self._bus.recv(timeout_s):
+                self._garbled_in_a_row = 0
+        except (*_GARBLED, can.CanOperationError) as error:
+            # A serial back end names the port's error as the cause. With none, it was the data.
+            is_noise = isinstance(error, _GARBLED) or (self._port is not None and error.__cause__ is None)
+            self._garbled_in_a_row += 1
+            if not is_noise or self._garbled_in_a_row > MAX_BURST:
+                raise
+            message = can.Message(is_error_frame=True)
+        if message:
+            self._age.took(1)
+            if self._silence:
+                self._silence.heard()
+        return message
+
+    def send(self, can_id: int, data: bytes, not_after: float = inf) -> bool:
+        self._courier.send(can_id, data, not_after)
+        return True
+
+    def _transmit(self, can_id: int, data: bytes) -> None:
+        awaited = self._echoes.expect(can_id, data)
+        self._bus.send(to_message(can_id, data), STUCK_S / 4)
+        self._taken.append(awaited)
 
     def close(self) -> None:
+        self._courier.close()
         with suppress(Exception):
             self._bus.shutdown()

@@ -1,5 +1,7 @@
 """An open connection to a bus."""
 
+from collections.abc import Callable
+from math import inf
 from typing import Any, Literal, Protocol, TypeAlias
 
 import can
@@ -11,6 +13,14 @@ LinkState: TypeAlias = Literal["up", "down", "missing", "bus_off"]
 
 MAX_BURST = 256
 """Frames handed over at once, so that a flood cannot keep the reader from its other duties."""
+MAX_UNSENT = 64
+STUCK_S = 1.0
+"""An adapter that has held a frame for this long is opened anew, which discards the frame."""
+GATHER_S = 0.010
+"""A pause after each burst. At real frame rates a wake-up costs far more than decoding does. This is
+also most of the delay between a frame and an interlock's answer, which is promised to be under 20 ms."""
+NAP_S = 0.005
+"""Between looks at a source that cannot be waited on."""
 
 
 class LinkError(Exception):
@@ -21,6 +31,13 @@ class LinkError(Exception):
         self.state: LinkState = state
 
 
+class SilenceError(LinkError):
+    """The connection is dead, or the bus is silent. Only a new connection can tell which."""
+
+    def __init__(self) -> None:
+        super().__init__("up", "the other end does not answer")
+
+
 class Link(Protocol):
     state: LinkState
 
@@ -28,10 +45,10 @@ class Link(Protocol):
     def kernel_drops(self) -> int: ...
 
     def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
-        """Wait for frames. Returns them with the monotonic time at which the first arrived."""
+        """Wait for frames. Returns them with a monotonic time that is no later than the arrival of the first."""
 
-    def send(self, can_id: int, data: bytes) -> bool:
-        """For the transmit gate alone. Returns whether an echo will show that the frame has left."""
+    def send(self, can_id: int, data: bytes, not_after: float = inf) -> bool:
+        """For the transmit gate alone. Never blocks. Returns whether an echo will show that the frame has left."""
 
     def close(self) -> None: ...
 
@@ -45,9 +62,11 @@ def describe(channel: str, state: LinkState) -> str:
     }[state]
 
 
-def open_bus(config: BusConfig, **settings: Any) -> can.BusABC:
+def open_bus(config: BusConfig, back_end: Callable[..., can.BusABC] | None = None, **settings: Any) -> can.BusABC:
     arguments: dict[str, Any] = config.options | settings | ({"bitrate": config.bitrate} if config.bitrate else {})
     try:
+        if back_end:
+            return back_end(config.channel, **arguments)
         return can.Bus(config.channel, config.interface, ignore_config=True, **arguments)
     except Exception as error:  # Each of python-can's back ends fails in its own way.
         raise LinkError("missing", f"cannot open {config.interface} {config.channel}: {error}") from error

@@ -3,29 +3,65 @@
 import threading
 import time
 from collections.abc import Callable, Collection
+from concurrent.futures import Future, wait
+from math import inf
+from typing import TypeVar
 
 import structlog
 
-from gateway.bus.adapter import AdapterLink
-from gateway.bus.link import Link, LinkError, LinkState, describe
+from gateway.bus.link import Link, LinkError, LinkState, SilenceError, describe
 from gateway.config import BusConfig
 from gateway.logs import Trouble
-from gateway.telemetry.frame import Frame
+from gateway.telemetry.frame import ECHO, Frame
 
 log = structlog.get_logger()
+T = TypeVar("T")
 
 TICK_S, QUIET_TICK_S = 0.1, 0.5
 QUIET_AFTER_S = 5
 REOPEN_S = 0.5
 LAST_DRAIN_S = 1.0
+CLOSE_S = 1.0
+OPEN_HANGS_AFTER_S = 60
+REVIVED_WITHIN_S = 3.0
+"""Frames this soon after a silent connection was replaced show that it was dead, and the bus was not."""
 
 
 def open_link(config: BusConfig, can_ids: Collection[int] = ()) -> Link:
-    if config.interface != "socketcan":
-        return AdapterLink(config)
-    from gateway.bus.socketcan import SocketCanLink  # Linux only.
+    # Imported as needed: some are for Linux only, and each costs memory.
+    if config.interface == "socketcan":
+        from gateway.bus.socketcan import SocketCanLink
 
-    return SocketCanLink.open(config, can_ids)
+        return SocketCanLink.open(config, can_ids)
+    if config.interface == "slcan":
+        from gateway.bus.slcan import open_slcan
+
+        return open_slcan(config)
+    if config.interface == "socketcand":
+        from gateway.bus.socketcand import open_socketcand
+
+        return open_socketcand(config)
+    if config.interface == "gs_usb":
+        from gateway.bus.gs_usb import GsUsbLink
+
+        return GsUsbLink(config)
+    from gateway.bus.adapter import AdapterLink
+
+    return AdapterLink(config)
+
+
+def _in_background(work: Callable[[], T]) -> Future[T]:
+    """Not an executor, whose threads would hold up the exit if a driver hung."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="link", daemon=True).start()
+    return outcome
 
 
 class BusReader:
@@ -36,6 +72,8 @@ class BusReader:
         self.config = config
         self.link: Link | None = None
         self.link_losses = 0
+        self.resets = 0
+        """How often the link was closed, and its transmit queue with it. Not each time is a loss."""
         self.progress = time.monotonic()
         """When its loop last went round."""
         self.up_since: float | None = None
@@ -44,6 +82,8 @@ class BusReader:
         self._deliver = deliver
         self._closed_state: LinkState = "missing"
         self._earlier_drops = 0
+        self._replacing_silent_link = False
+        """It may have been sound, so nothing is reported until its successor tells."""
         self._stopping = threading.Event()
         self._trouble = Trouble("bus unavailable", bus=config.name)
 
@@ -64,7 +104,10 @@ class BusReader:
         while not self._stopping.is_set():
             self.progress = time.monotonic()
             try:
-                self._read(open_link(self.config, self.can_ids))
+                if link := self._open():
+                    self._use(link)
+            except SilenceError:
+                self._replacing_silent_link = True
             except LinkError as error:
                 self._closed_state = error.state
                 self._trouble.report(str(error))
@@ -72,29 +115,66 @@ class BusReader:
                     self._deliver([], time.monotonic())
                     self._stopping.wait(TICK_S)
 
-    def _read(self, link: Link) -> None:
-        self.link = link
+    def _open(self) -> Link | None:
+        """None if told to stop meanwhile. Opening can take many seconds, in which devices must still go offline."""
+        opening = _in_background(self._try_open)
+        hangs_at = time.monotonic() + OPEN_HANGS_AFTER_S
+        while not wait([opening], TICK_S).done:
+            if self._stopping.is_set():
+                return None
+            self.progress = min(time.monotonic(), hangs_at)
+            self._deliver([], time.monotonic())
+        if not isinstance(outcome := opening.result(), LinkError):
+            return outcome
+        if self._replacing_silent_link:
+            self._replacing_silent_link = False
+            self.link_losses += 1
+        raise outcome
+
+    def _try_open(self) -> Link | LinkError:
         try:
-            heard = time.monotonic()
-            while not self._stopping.is_set():
-                burst = link.receive(TICK_S if self.progress - heard < QUIET_AFTER_S else QUIET_TICK_S)
-                self.progress = time.monotonic()
-                heard = self.progress if burst[0] else heard
-                if link.state != "up":
-                    self.up_since = None
-                    self._trouble.report(describe(str(self.config.channel), link.state))
-                elif self.up_since is None:
-                    self.up_since = time.monotonic()
-                    self._trouble.clear()
-                    log.info("bus open", bus=self.config.name)
-                self._deliver(*burst)
+            return open_link(self.config, self.can_ids)
+        except LinkError as error:  # A copy, since the traceback would keep a half-opened device claimed.
+            return LinkError(error.state, str(error))
+
+    def _use(self, link: Link) -> None:
+        self.link = link
+        state = link.state
+        try:
+            self._read(link)
             give_up = time.monotonic() + LAST_DRAIN_S
             while time.monotonic() < give_up and (burst := link.receive(0))[0]:
                 self._deliver(*burst)
-        except LinkError:
-            self.link_losses += 1
+            state = link.state
+        except LinkError as error:
+            state = error.state
+            if not isinstance(error, SilenceError):
+                self.link_losses += 1
             raise
         finally:
-            self._closed_state, self.link, self.up_since = link.state, None, None
+            self._closed_state, self.link, self.up_since = state, None, None
             self._earlier_drops += link.kernel_drops
-            link.close()
+            wait([_in_background(link.close)], CLOSE_S)
+            self.resets += 1
+
+    def _read(self, link: Link) -> None:
+        heard = time.monotonic()
+        unannounced, self._replacing_silent_link = self._replacing_silent_link, False
+        revived_by = heard + REVIVED_WITHIN_S if unannounced else -inf
+        while not self._stopping.is_set():
+            frames, arrived = link.receive(TICK_S if self.progress - heard < QUIET_AFTER_S else QUIET_TICK_S)
+            self.progress = time.monotonic()
+            heard = self.progress if frames else heard
+            if link.state != "up":
+                self.up_since = None
+                self._trouble.report(describe(str(self.config.channel), link.state))
+            elif self.up_since is None:
+                self.up_since = time.monotonic()
+                self._trouble.clear()
+                if not unannounced:
+                    log.info("bus open", bus=self.config.name)
+            if arrived < revived_by and any(not can_id & ECHO for _, can_id, _ in frames):
+                revived_by = -inf
+                self.link_losses += 1
+                log.warning("bus reopened", bus=self.config.name, reason="the connection had died silently")
+            self._deliver(frames, arrived)

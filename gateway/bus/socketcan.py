@@ -9,13 +9,15 @@ import struct
 import time
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from math import inf
 from typing import Self, cast
 
 from can.interfaces.socketcan import SocketcanBus
 from can.typechecking import CanFilter
 
+from gateway.bus.age import StampAge
 from gateway.bus.bursts import CAN_FRAME, BurstReceiver
-from gateway.bus.link import MAX_BURST, LinkError, LinkState, describe, open_bus
+from gateway.bus.link import GATHER_S, MAX_BURST, LinkError, LinkState, describe, open_bus
 from gateway.config import BusConfig
 from gateway.telemetry.frame import ERROR, EXTENDED, ID_MASK, Frame
 
@@ -24,9 +26,6 @@ _BUS_OFF = ERROR | 0x40
 MAX_FILTERS = 512
 RECEIVE_BUFFER_BYTES = 4 * 1024 * 1024
 
-GATHER_S = 0.010
-"""A pause after each burst. At real frame rates a wake-up costs far more than decoding does. This is
-also most of the delay between a frame and an interlock's answer, which is promised to be under 20 ms."""
 STATE_CHECK_S = 0.5
 
 
@@ -70,7 +69,8 @@ class SocketCanLink:
         self._receiver = BurstReceiver(sock)
         self._poll = select.poll()
         self._poll.register(sock, select.POLLIN)
-        self._last_empty = self._next_check = time.monotonic()
+        self._age = StampAge()
+        self._next_check = time.monotonic()
         self._gather_until = 0.0
         self._fault: LinkState | None = None
 
@@ -96,23 +96,20 @@ class SocketCanLink:
             self.state = interface_state(self._channel)
         if now < self._gather_until:
             time.sleep(self._gather_until - now)
-        before = time.monotonic()
+        before, lead_s = self._age.look()
         if not (frames := self._drain()):
-            self._last_empty = before
+            if not self._fault:  # The kernel reports a fault ahead of the frames that are still queued.
+                self._age.found_empty(before, lead_s)
             if self._fault and not self._poll.poll(0):  # Only now, with every queued frame handed over.
                 raise LinkError(self._fault, describe(self._channel, self._fault))
             if not self._poll.poll(timeout_s * 1000):
-                self._last_empty = before + timeout_s
                 return frames, time.monotonic()
-            before = time.monotonic()
+            before, lead_s = self._age.look()
             if not (frames := self._drain()):
                 return frames, before
-        # Frames that queued while we were held up are old, and must not pass for fresh. The wall
-        # clock says how old; the last time that the queue was empty bounds that if the clock stepped.
-        now = time.monotonic()
-        arrived = min(now, max(now - (time.time_ns() - frames[0][0]) / 1e9, self._last_empty))
+        arrived = self._age.arrival(frames[0][0])
         if len(frames) < MAX_BURST:
-            self._last_empty = before
+            self._age.found_empty(before, lead_s)
             # A shorter pause on a faster bus, so that the socket's buffer keeps room to spare.
             self._gather_until = before + (GATHER_S if len(frames) < MAX_BURST // 2 else GATHER_S / 2)
         return frames, arrived
@@ -127,7 +124,7 @@ class SocketCanLink:
             self.state, self._next_check = "bus_off", time.monotonic() + STATE_CHECK_S
         return frames
 
-    def send(self, can_id: int, data: bytes) -> bool:
+    def send(self, can_id: int, data: bytes, not_after: float = inf) -> bool:
         try:
             self._socket.send(CAN_FRAME.pack(can_id, len(data), data))
         except OSError as error:

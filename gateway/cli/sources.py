@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -60,11 +60,14 @@ def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] =
 
 def listen(config: BusConfig, should_stop: Callable[[], bool]) -> Iterator[list[Frame]]:
     """Every burst of frames on a bus. Nothing is sent. Raises LinkError."""
+    from gateway.bus.link import SilenceError
     from gateway.bus.reader import TICK_S, open_link
 
-    with closing(open_link(config)) as link:
-        while not should_stop():
-            yield link.receive(TICK_S)[0]
+    while True:
+        with suppress(SilenceError), closing(open_link(config)) as link:
+            while not should_stop():
+                yield link.receive(TICK_S)[0]
+            return
 
 
 class FrameClock:

@@ -19,7 +19,7 @@ class BusPort:
         return self._reader.up_since
 
     def resets(self) -> int:
-        return self._reader.link_losses
+        return self._reader.resets
 
     def send(self, can_id: int, data: bytes, not_after: float) -> Delivery:
         link = self._reader.link
@@ -28,7 +28,7 @@ class BusPort:
         if time.monotonic() > not_after:
             return Delivery.TOO_LATE
         try:
-            return Delivery.QUEUED if link.send(can_id, data) else Delivery.HANDED_OVER
+            return Delivery.QUEUED if link.send(can_id, data, not_after) else Delivery.HANDED_OVER
         except LinkError as error:
             log.error("frame not sent", bus=self._reader.config.name, reason=str(error))
             return Delivery.FAILED

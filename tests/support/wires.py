@@ -1,7 +1,13 @@
 """The other end of a bus. Frames are written as candump does: `6FA#A75D0200170A0000`."""
 
+import os
+import pty
+import select
 import socket
+import termios
 import threading
+import time
+import tty
 from contextlib import contextmanager, suppress
 
 from gateway.config import DeviceConfig
@@ -41,18 +47,26 @@ class Wire:
             yield frames
 
 
-class SlcanWire(Wire):
-    """A serial-line CAN adapter on a TCP port, which works on any kernel."""
+def slcan_text(*frames):
+    parts = (frame.split("#") for frame in frames)
+    return "".join(f"{'T' if len(i) == 8 else 't'}{i}{len(d) // 2}{d}\r" for i, d in parts).encode()
+
+
+def _slcan_frame(line):
+    """None unless the line is a whole frame."""
+    end = 9 if line[:1] in "TR" else 4
+    if line[:1] in ("t", "T", "r", "R") and line[end:].isalnum():
+        return f"{line[1:end]}#{line[end + 1 :]}"
+
+
+class TcpWire(Wire):
+    """An adapter on a TCP port. A subclass gives `config`, `_listen` and `send`."""
 
     def __init__(self):
         self.port = free_port()
-        self.config = {
-            "name": "can0",
-            "interface": "slcan",
-            "channel": f"socket://127.0.0.1:{self.port}",
-            "options": {"sleep_after_open": 0},
-        }
         self.heard = []
+        self.connections = 0
+        self.answers_probes = True
         self._server = self._peer = None
 
     def plug(self):
@@ -73,20 +87,14 @@ class SlcanWire(Wire):
             while True:
                 peer, _ = server.accept()
                 peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.connections += 1
                 with suppress(OSError), peer:
                     self._listen(peer)
                 self._peer = None
 
-    def _listen(self, peer):
-        partial = ""
-        while chunk := peer.recv(4096):
-            *lines, partial = (partial + chunk.decode()).split("\r")
-            for line in lines:
-                if line == "O":
-                    self._peer = peer
-                elif line[:1] in ("t", "T", "r", "R"):
-                    end = 9 if line[0] in "TR" else 4
-                    self.heard.append(f"{line[1:end]}#{line[end + 1 :]}")
+    def forget(self):
+        """Send nothing more on this connection, though the kernel keeps it up. The next one works."""
+        self._peer = None
 
     @property
     def is_open(self):
@@ -94,10 +102,6 @@ class SlcanWire(Wire):
 
     def wait_open(self):
         eventually(lambda: self._peer, "the gateway to open the adapter")
-
-    def send(self, *frames):
-        parts = (frame.split("#") for frame in frames)
-        self.send_raw("".join(f"{'T' if len(i) == 8 else 't'}{i}{len(d) // 2}{d}\r" for i, d in parts).encode())
 
     def send_raw(self, data):
         if (peer := self._peer) is None:
@@ -109,6 +113,106 @@ class SlcanWire(Wire):
 
     def __exit__(self, *_):
         self.unplug()
+
+
+class SlcanWire(TcpWire):
+    """A serial-line CAN adapter on a TCP port, which works on any kernel."""
+
+    def __init__(self):
+        super().__init__()
+        self.config = {
+            "name": "can0",
+            "interface": "slcan",
+            "channel": f"socket://127.0.0.1:{self.port}",
+            "options": {"sleep_after_open": 0},
+        }
+
+    def _listen(self, peer):
+        partial = ""
+        while chunk := peer.recv(4096):
+            *lines, partial = (partial + chunk.decode()).split("\r")
+            for line in lines:
+                if line == "O":
+                    self._peer = peer
+                elif line == "V" and self.answers_probes and self._peer:
+                    peer.sendall(b"b158aa7 some firmware\r")
+                elif text := _slcan_frame(line):
+                    self.heard.append(text)
+
+    def send(self, *frames):
+        self.send_raw(slcan_text(*frames))
+
+
+class SocketcandWire(TcpWire):
+    def __init__(self):
+        super().__init__()
+        options = {"host": "127.0.0.1", "port": self.port}
+        self.config = {"name": "can0", "interface": "socketcand", "channel": f"can{self.port}", "options": options}
+
+    def _listen(self, peer):
+        peer.sendall(b"< hi >")
+        partial = ""
+        while chunk := peer.recv(4096):
+            *messages, partial = (partial + chunk.decode()).split(">")
+            for _, command, *words in map(str.split, messages):
+                if command == "send":
+                    self.heard.append(f"{words[0]}#{''.join(word.zfill(2) for word in words[2:]).upper()}")
+                elif command == "echo" and self.answers_probes and self._peer:
+                    peer.sendall(b"< echo >")
+                elif command in ("open", "rawmode"):
+                    peer.sendall(b"< ok >")
+                if command == "rawmode":
+                    time.sleep(0.1)  # As socketcand does, for clients that expect the answer to come alone.
+                    self._peer = peer
+
+    def send(self, *frames, age_s=0.0):
+        stamp = time.time() - age_s
+        parts = enumerate(frame.split("#") for frame in frames)
+        self.send_raw("".join(f"< frame {i} {stamp + n / 1e6:.6f} {d} >" for n, (i, d) in parts).encode())
+
+
+class PtyWire(Wire):
+    """A serial-line CAN adapter on a tty."""
+
+    def __init__(self):
+        self._ours, self._theirs = pty.openpty()
+        tty.setraw(self._theirs)
+        channel = f"{os.ttyname(self._theirs)}@921600"
+        self.config = {"name": "can0", "interface": "slcan", "channel": channel, "options": {"sleep_after_open": 0}}
+        self.heard = []
+        self.lines = []
+        self._listening = _in_background(self._listen)
+
+    def _listen(self, done):
+        partial = ""
+        while not done.is_set():
+            if select.select([self._ours], [], [], 0.05)[0]:
+                *lines, partial = (partial + os.read(self._ours, 4096).decode()).split("\r")
+                self.lines += lines
+                self.heard += filter(None, map(_slcan_frame, lines))
+
+    def wait_open(self):
+        eventually(lambda: "O" in self.lines, "the gateway to open the adapter")
+
+    def block_output(self, blocked):
+        """As flow control does."""
+        termios.tcflow(self._theirs, termios.TCOOFF if blocked else termios.TCOON)
+
+    def send(self, *frames):
+        self.send_raw(slcan_text(*frames))
+
+    def send_raw(self, data):
+        os.write(self._ours, data)
+
+    def __enter__(self):
+        os.set_blocking(self._ours, False)
+        self._listening.__enter__()
+        return self
+
+    def __exit__(self, *_):
+        self._listening.__exit__(None, None, None)
+        os.close(self._ours)
+        os.close(self._theirs)
 
 
 @contextmanager

@@ -1,0 +1,77 @@
+"""Sending through a call that may hang, without holding up the control thread."""
+
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from math import inf
+from typing import NamedTuple
+
+from gateway.bus.link import MAX_UNSENT, STUCK_S, LinkError
+from gateway.telemetry.frame import ECHO, Frame
+from gateway.threads import drain
+
+LAST_SEND_S = 0.2
+
+
+class _Parcel(NamedTuple):
+    can_id: int
+    data: bytes
+    not_after: float
+
+
+class Courier:
+    """Frames keep their order, so a stop follows a hanging set-point the moment that it lets go."""
+
+    def __init__(self, transmit: Callable[[int, bytes], None]) -> None:
+        self._transmit = transmit
+        self._waiting: queue.Queue[_Parcel | None] = queue.Queue(MAX_UNSENT)
+        self._sent: deque[Frame] = deque(maxlen=MAX_UNSENT)
+        self._busy_since = inf
+        self._fault = ""
+        self._closed = False
+        self._thread = threading.Thread(target=self._run, name="courier", daemon=True)
+        self._thread.start()
+
+    def send(self, can_id: int, data: bytes, not_after: float) -> None:
+        if self._closed:
+            raise LinkError("down", "the adapter has been closed")
+        try:
+            self._waiting.put_nowait(_Parcel(can_id, data, not_after))
+        except queue.Full:
+            raise LinkError("down", "the adapter takes no frames") from None
+
+    def take_echoes(self) -> list[Frame]:
+        """The frames that the adapter has taken. Raises LinkError once one has failed or is stuck."""
+        if self._sent:
+            return list(drain(self._sent))
+        if self._fault:
+            raise LinkError("down", self._fault)
+        if time.monotonic() - self._busy_since > STUCK_S:
+            raise LinkError("down", f"the adapter has not taken a frame in {STUCK_S:g} s")
+        return []
+
+    def close(self) -> None:
+        self._closed = True
+        with suppress(queue.Full):  # Then the thread has no need of waking.
+            self._waiting.put_nowait(None)
+        self._thread.join(LAST_SEND_S)
+
+    def _run(self) -> None:
+        while not (self._closed and self._waiting.empty()) and (parcel := self._waiting.get()):
+            self._busy_since = time.monotonic()
+            self._deliver(parcel)
+            self._busy_since = inf
+
+    def _deliver(self, parcel: _Parcel) -> None:
+        if time.monotonic() > parcel.not_after:
+            self._fault = "a frame waited too long for the adapter, and was dropped"
+            return
+        try:
+            self._transmit(parcel.can_id, parcel.data)
+        except Exception as error:  # Each of python-can's back ends fails in its own way.
+            self._fault = f"the adapter did not take the frame: {error}"
+        else:
+            self._sent.append((time.time_ns(), parcel.can_id | ECHO, parcel.data))

@@ -1,0 +1,58 @@
+"""Any other port that pyserial can open, such as rfc2217://, used through pyserial's own calls."""
+
+import select
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from serial import SerialBase
+
+from gateway.bus.courier import Courier
+from gateway.bus.link import NAP_S, LinkError
+from gateway.bus.stream import Dialect
+from gateway.telemetry.frame import ECHO, ERROR, Frame
+
+_PROBE = ERROR
+"""In place of an identifier, so that a probe takes its turn among the frames."""
+
+
+class SerialUrlStream:
+    def __init__(self, port: SerialBase, dialect: Dialect, release: Callable[[bool], None]) -> None:
+        self._port = port
+        self._dialect = dialect
+        self._release = release
+        self._courier = Courier(self._transmit)
+
+    def wait(self, timeout_s: float) -> bool:
+        give_up = time.monotonic() + timeout_s
+        while not self._has_input():
+            if (left_s := give_up - time.monotonic()) <= 0:
+                return False
+            time.sleep(min(left_s, NAP_S))
+        return True
+
+    def _has_input(self) -> bool:
+        # rfc2217 has a thread that moves bytes from its socket to its queue, and that can be behind too.
+        sock = getattr(self._port, "_socket", None)
+        return bool((sock and select.select([sock], [], [], 0)[0]) or self._port.in_waiting)
+
+    def read(self, most: int) -> bytes:
+        return bytes(self._port.read(min(most, max(1, self._port.in_waiting))))
+
+    def send(self, can_id: int, data: bytes, not_after: float) -> None:
+        self._courier.send(can_id, data, not_after)
+
+    def probe(self) -> None:
+        with suppress(LinkError):
+            self._courier.send(_PROBE, b"", float("inf"))
+
+    def _transmit(self, can_id: int, data: bytes) -> None:
+        self._port.write(self._dialect.probe() if can_id == _PROBE else self._dialect.encode(can_id, data))
+
+    def take_echoes(self) -> list[Frame]:
+        return [echo for echo in self._courier.take_echoes() if echo[1] != _PROBE | ECHO]
+
+    def close(self, orderly: bool) -> None:
+        self._courier.close()
+        with suppress(Exception):
+            self._release(orderly)

@@ -1,0 +1,126 @@
+"""A link whose frames are lines of text on a serial port or a TCP connection, read in bulk."""
+
+import time
+from math import inf
+from typing import Protocol
+
+from gateway.bus.age import WAIT_SLICE_S, QueueAge
+from gateway.bus.link import GATHER_S, LinkError, LinkState
+from gateway.bus.silence import SilenceWatch
+from gateway.telemetry.frame import ERROR, Frame
+
+MAX_READ_BYTES = 8192
+MAX_LINE_BYTES = 512
+_TOO_LONG = b"!"
+"""Stands for the start of an over-long line. No valid line begins with it."""
+
+
+class Dialect(Protocol):
+    def split(self, text: bytes) -> list[bytes]:
+        """The whole lines, and last whatever is unfinished."""
+
+    def decode(self, lines: list[bytes]) -> tuple[list[Frame], float]:
+        """The frames, and by when the first arrived if the lines tell; else infinity."""
+
+    def encode(self, can_id: int, data: bytes) -> bytes: ...
+
+    def probe(self) -> bytes:
+        """A line that asks for an answer, and puts nothing on the bus."""
+
+
+class Stream(Protocol):
+    """Nothing here blocks but `wait`. A broken stream raises OSError when read, and LinkError when written."""
+
+    def wait(self, timeout_s: float) -> bool:
+        """Whether there is something to read."""
+
+    def read(self, most: int) -> bytes: ...
+
+    def send(self, can_id: int, data: bytes, not_after: float) -> None: ...
+
+    def probe(self) -> None: ...
+
+    def take_echoes(self) -> list[Frame]:
+        """The frames that have left. Raises LinkError if one is stuck."""
+
+    def close(self, orderly: bool) -> None:
+        """Unless `orderly`, what has not left yet never will."""
+
+
+class StreamLink:
+    def __init__(self, stream: Stream, dialect: Dialect, age: QueueAge, *, networked: bool) -> None:
+        self.state: LinkState = "up"
+        self.kernel_drops = 0
+        self._stream = stream
+        self._dialect = dialect
+        self._age = age
+        self._silence = SilenceWatch(stream.probe) if networked else None
+        self._unfinished = b""
+        self._unfinished_since = self._last_arrived = age.since
+        self._gather_until = -inf
+        self._fault: LinkError | None = None
+
+    def receive(self, timeout_s: float) -> tuple[list[Frame], float]:
+        try:
+            return self._receive(time.monotonic() + timeout_s)
+        except OSError as error:
+            self._fault = LinkError("down", f"the adapter failed: {error}")
+        except LinkError as error:
+            self._fault = error
+        raise self._fault
+
+    def _receive(self, give_up: float) -> tuple[list[Frame], float]:
+        while not self._fault:
+            if (pause_s := self._gather_until - time.monotonic()) > 0:
+                time.sleep(pause_s)
+            echoes = self._stream.take_echoes()
+            since = self._age.since
+            text = self._read()
+            frames, arrived = self._decode(text, since) if text else ([], since)
+            if echoes or frames:
+                return echoes + frames, arrived
+            if self._silence:
+                self._silence.check(self._age.since)
+            if (left_s := give_up - time.monotonic()) <= 0:
+                return [], time.monotonic()
+            self._stream.wait(min(left_s, WAIT_SLICE_S))
+        raise self._fault
+
+    def _read(self) -> bytes:
+        text = b""
+        try:
+            while len(text) < MAX_READ_BYTES:
+                asked = time.monotonic()
+                if not self._stream.wait(0):
+                    self._age.found_empty(asked)
+                    if text:
+                        self._gather_until = asked + GATHER_S
+                    break
+                text += self._stream.read(MAX_READ_BYTES - len(text))
+        except OSError as error:
+            self._fault = LinkError("down", f"the adapter failed: {error}")  # After the lines in hand.
+        return text
+
+    def _decode(self, text: bytes, since: float) -> tuple[list[Frame], float]:
+        """`text` arrived after `since`."""
+        if self._silence:
+            self._silence.heard()
+        *lines, rest = self._dialect.split(self._unfinished + text)
+        frames, stamped = self._dialect.decode(lines)
+        self._age.took(len(lines))
+        # A frame is as old as its first byte. Noise that came long before a line says nothing of what follows.
+        began_earlier = self._unfinished and frames and frames[0][1] != ERROR
+        arrived = min(stamped, self._unfinished_since if began_earlier else since)
+        if lines or not self._unfinished:
+            self._unfinished_since = since
+        self._unfinished = rest if len(rest) <= MAX_LINE_BYTES else _TOO_LONG
+        if frames:  # They keep their order, so none is older than the one before.
+            self._last_arrived = max(self._last_arrived, arrived)
+        return frames, self._last_arrived
+
+    def send(self, can_id: int, data: bytes, not_after: float = inf) -> bool:
+        self._stream.send(can_id, data, not_after)
+        return True
+
+    def close(self) -> None:
+        self._stream.close(orderly=self._fault is None)

@@ -1,0 +1,23 @@
+"""A datagram socket pair carries CAN frames with the kernel's stamps, on any kernel."""
+
+import socket
+import time
+from contextlib import closing
+
+import pytest
+
+from gateway.bus.bursts import CAN_FRAME
+from gateway.bus.socketcan import SocketCanLink
+
+
+@pytest.mark.parametrize("step_s", [-3600, 0, 3600])
+def test_a_clock_step_while_a_frame_waits_does_not_make_it_fresh(monkeypatch, step_s):
+    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+    with ours, closing(SocketCanLink(theirs, "lo")) as link:
+        began = time.monotonic()
+        link.receive(0)
+        ours.send(CAN_FRAME.pack(1, 0, b""))
+        sent, true_ns = time.monotonic(), time.time_ns
+        time.sleep(0.1)
+        monkeypatch.setattr(time, "time_ns", lambda: true_ns() + step_s * 10**9)
+        assert began <= link.receive(1)[1] <= sent + 0.001
