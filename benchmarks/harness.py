@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from benchmarks.slcan import SlcanAdapter
 from gateway.bus.bursts import CAN_FRAME
 from gateway.config import DeviceConfig
 from gateway.simulator.scenarios import SCENARIOS
@@ -46,11 +47,14 @@ def percentiles(seconds: Sequence[float]) -> str:
 class Subject:
     """A process under measurement: by default, the daemon."""
 
-    def __init__(self, folder: Path, module: str = "benchmarks.standin", **keys: Any) -> None:
-        keys.setdefault("bus", [{"name": "can0"}])
+    def __init__(
+        self, folder: Path, module: str = "benchmarks.standin", adapter: SlcanAdapter | None = None, **keys: Any
+    ) -> None:
+        """With an `adapter`, that is its one bus."""
+        keys.setdefault("bus", [adapter.config if adapter else {"name": "can0"}])
         self.files = Gateway(folder, **keys)
-        pairs = [socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM) for _ in keys["bus"]]
-        self.wires = [ours for ours, _ in pairs]
+        pairs = [socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM) for _ in keys["bus"] if not adapter]
+        self.wires: Sequence[socket.socket | SlcanAdapter] = [adapter] if adapter else [ours for ours, _ in pairs]
         for ours, theirs in pairs:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER_BYTES)
             theirs.setsockopt(socket.SOL_SOCKET, 35, 1)  # SO_TIMESTAMPNS, from the first frame on.

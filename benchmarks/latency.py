@@ -5,7 +5,7 @@ import random
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from benchmarks.harness import FULL_BUS, Subject, machine, pack, percentiles, simulate
+from benchmarks.slcan import SlcanAdapter
 from gateway.bus.bursts import CAN_FRAME
 from tests.control.rig import COMMANDS, HEALTHY_XDY, TC, XDY, charger_status, xdy_extremes, xdy_status
 from tests.support.clients import Listener
@@ -90,6 +91,19 @@ def to_stop(subject: Subject) -> str:
     return trials(subject, xdy_extremes(high=3.7), charge, lambda: wait_for(1))
 
 
+@contextmanager
+def frozen(*servers: Mosquitto | InfluxDB) -> Iterator[None]:
+    time.sleep(2)  # For the gateway to connect first.
+    for server in servers:
+        server.freeze()
+    time.sleep(5)
+    try:
+        yield
+    finally:
+        for server in servers:
+            server.thaw()
+
+
 def main() -> None:
     with (
         TemporaryDirectory() as name,
@@ -103,12 +117,15 @@ def main() -> None:
             eventually(lambda: database.query("SELECT * FROM cell LIMIT 1"))
             print(f"Latency at {FULL_BUS} frames/s ({machine()})")
             print(f"  frame to alarm at an MQTT subscriber: {to_alarm(subject, broker)}")
-            broker.freeze()
-            database.freeze()
-            time.sleep(5)
-            print(f"  frame to charger stop, broker and database frozen: {to_stop(subject)}")
-            broker.thaw()
-            database.thaw()
+            with frozen(broker, database):
+                print(f"  frame to charger stop, broker and database frozen: {to_stop(subject)}")
+        with (
+            closing(SlcanAdapter()) as adapter,
+            Subject(Path(name, "slcan"), adapter=adapter, device=devices, commands=COMMANDS, **outputs) as subject,
+        ):
+            subject.wait_log("bus open")
+            with full_bus(subject), frozen(broker, database):
+                print(f"  the same over slcan, on a pseudo-terminal: {to_stop(subject)}")
 
 
 if __name__ == "__main__":
