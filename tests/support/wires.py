@@ -45,6 +45,7 @@ class Wire:
 
         with _in_background(repeat):
             yield frames
+        time.sleep(0.1)  # The gateway reads in bursts. Let it have the last before the test goes on.
 
 
 def slcan_text(*frames):
