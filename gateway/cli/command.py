@@ -46,6 +46,7 @@ IN_PLAIN_WORDS = {
     "under_load": "current is flowing, and opening would arc",
     "key_on": "the vehicle is switched on",
     "unconfirmed": "the charger did not obey",
+    "stop_ignored": "the charger is still delivering: cut its mains",
     "expired": "its time is up",
     "stopped": "it was told to stop",
     "replaced": "a newer command took over",

@@ -39,6 +39,10 @@ def every(period_s: float, *, foreign: bool = False) -> Lifetime:
     return Lifetime(max(1.0, 3 * period_s), foreign)
 
 
+class UnreadableError(Exception):
+    """From a decoder: the frame is treated as one that is too short."""
+
+
 @dataclass(frozen=True)
 class Message:
     """One CAN id that a device listens to."""

@@ -8,8 +8,8 @@ from math import inf
 from typing import Any
 
 from gateway.protocols import BUILT_IN
-from gateway.protocols.base import Counters, Message, Protocol
-from gateway.protocols.vetting import IDENTIFIER, UnreadableError, vetted
+from gateway.protocols.base import Counters, Message, Protocol, UnreadableError
+from gateway.protocols.vetting import IDENTIFIER, vetted
 from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
 from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame

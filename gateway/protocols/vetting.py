@@ -4,16 +4,13 @@ import re
 from collections.abc import Callable, Mapping
 from math import isfinite
 
+from gateway.protocols.base import UnreadableError
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import RESERVED_NAMES, Signal
 
 IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
 MAX_PAGES = 256
-
-
-class UnreadableError(Exception):
-    """The decoder failed on a frame."""
 
 
 def vetted(

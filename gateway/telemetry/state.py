@@ -95,6 +95,11 @@ class DeviceState:
     def is_online(self, now: float) -> bool:
         return now < self._online_until
 
+    def received(self, message: str) -> float:
+        """When this message last came whole."""
+        event = self._latest.get((message, 0))
+        return event.received if event else -inf
+
     def apply(self, event: Event, lifetime: Lifetime) -> None:
         reading = event.reading
         self._latest[reading.message, reading.variant] = self.last_event = event

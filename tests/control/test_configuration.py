@@ -75,3 +75,10 @@ def test_one_file_may_describe_two_packs():
         limited(batteries=["a", "b"]) | {"bus": "can0"},
     ]
     assert configure(bus=[{"name": "can0"}, {"name": "can1"}], device=apart)
+
+
+def test_one_signal_cannot_hide_anothers_current():
+    pack = dbc_pack("pack", [1])
+    pack["map"] |= {"PackCurrent": "current_a", "StateOfCharge": "current_a"}
+    with pytest.raises(ConfigError, match="gives value current_a to 2 signals"):
+        configure(device=[pack, TC])

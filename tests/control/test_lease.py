@@ -257,3 +257,25 @@ def test_an_inverted_current_does_not_hide_a_charger_far_above_its_set_voltage()
     rig.set(volts=80)
     rig.wait(3.125, charger=charger_status(95, 10), status=xdy_status(volts=95))
     assert (rig.story(), rig.sent[-1]) == (["accepted", "implausible_charger"], STOP)
+
+
+def test_replacing_a_confirmed_lease_does_not_excuse_the_time_out_bit():
+    rig = Rig().charging()
+    rig.set(id="second")
+    assert rig.change(charger=charger_status(flags=0x10)).story("second") == ["accepted", "charger_fault"]
+
+
+def test_a_client_that_sets_again_just_before_each_status_does_not_trip_an_obeying_charger():
+    rig = Rig().charging().change(charger=None)
+    for number in range(30):
+        assert rig.set(id=f"again{number}").status == "accepted"
+        rig.now += 0.0625
+        rig.feed(charger_status(amperes=10))
+        rig.wait(0.875)
+    assert STOP not in rig.sent
+
+
+def test_a_set_voltage_far_under_the_packs_is_not_being_held():
+    rig = Rig()
+    rig.set(volts=8.3)
+    assert rig.wait(10).story() == ["accepted", "unconfirmed", "unconfirmed"]

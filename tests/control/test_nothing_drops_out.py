@@ -1,10 +1,13 @@
 import pytest
 
+from gateway import plugin
 from gateway.control.rules import interlocks
+from gateway.protocols import PROTOCOLS
 from gateway.telemetry.event import Device
 from gateway.telemetry.state import Snapshot
 from tests.control.rig import LIMITS, STOP, TC, XDY, Rig, charger_status
 from tests.control.test_charging_interlocks import PACKS, greenway, guarded_by
+from tests.support.decoding import EXAMPLE_DBC
 
 JK_CELLS, JK_SENSORS = "18E028F5#E40CE40CE40CE40C", "18F228F5#1F4B4B4B4B4B"
 CMU_1, CMU_4 = "602#E40CE40CE40CE40C", "60B#E40CE40CE40CE40C"
@@ -149,3 +152,37 @@ def test_one_of_two_packs_cannot_leave_the_chargers_voltage():
     rig = two_packs(70, 79)
     rig.set()
     assert (rig.wait(10).story()[-1], {text[13:17] for text in rig.sent}) == ("implausible_charger", {"0000"})
+
+
+@pytest.mark.parametrize(
+    ("values", "lacking"),
+    [
+        ({"cell_min_v": 3.3, "cell_max_v": 3.3, "temperature_min_c": 20.0, "temperature_max_c": 20.0}, "voltage_v"),
+        ({"voltage_v": 79.0, "cell_max_v": 3.3, "temperature_min_c": 20.0, "temperature_max_c": 20.0}, "cell voltage"),
+        ({"voltage_v": 79.0, "cell_min_v": 3.3, "cell_max_v": 3.3, "temperature_max_c": 20.0}, "cell temperature"),
+    ],
+)
+def test_a_plugins_guard_cannot_ask_for_less_than_the_checks_read(monkeypatch, values, lacking):
+    class Lax(plugin.Protocol):
+        name = "lax"
+
+        def messages(self):
+            yield plugin.Message("m", 0x180, 1, plugin.every(1), lambda data, now: plugin.Reading("m", dict(values)))
+
+        def guard(self):
+            return plugin.Guard(())
+
+    monkeypatch.setitem(PROTOCOLS, "lax", Lax)
+    refused = Rig([{"name": "pack", "protocol": "lax"}, TC], {"m": "180#00"}).set()
+    assert (refused.reason, refused.detail.endswith(lacking)) == ("stale_telemetry", True)
+
+
+def test_an_undefined_page_that_takes_an_alarm_with_it_is_doubt(tmp_path):
+    pack, healthy = PACKS["dbc"]
+    page = ' SG_ Page M : 0|8@1+ (1,0) [0|1] "" Vector__XXX\n'
+    with_alarm = page.replace("0|8", "0|7") + ' SG_ High : 7|1@1+ (1,0) [0|1] "" Vector__XXX\n'
+    (tmp_path / "p.dbc").write_text(EXAMPLE_DBC.read_text().replace(page, with_alarm))
+    pack = pack | {"file": str(tmp_path / "p.dbc"), "map": pack["map"] | {"High": "alarm.cell_overvoltage"}}
+    rig = Rig([pack, TC], healthy | {"charger": charger_status(volts=13.2)}).charging()
+    assert rig.change(part="301#8200000000").results[-1].detail == "pack sent an unreadable message cells"
+    assert guarded_by("dbc").charging().change(part="301#0200000000").story()[-1] == "confirmed"

@@ -277,3 +277,32 @@ def test_a_frame_that_was_queued_when_the_link_went_down_may_have_left():
 def test_with_an_inverted_current_our_own_charge_excuses_nothing():
     rig = Rig([XDY | {"invert_current": True}, TC]).charging().change(status=xdy_status(amperes=-12))
     assert (rig.open_relay().reason, rig.story()[-1]) == ("under_load", "confirmed")
+
+
+def test_another_messages_unknown_alarm_blocks_no_emergency():
+    rig = Rig([AUTOMATIC]).wait(1, fault_code="08C000F4#0000000000000001").wait(4, fault_code=None)
+    assert rig.open_relay().detail == "pack has no fresh alarm hardware_fault"
+    assert rig.wait(2.125, status=EMERGENCIES[0]).sent == [RELAY_OPEN]
+
+
+@pytest.mark.parametrize("between", [xdy_status(closed=False, status2=0x20), None], ids=["seen open", "silent"])
+def test_an_emergency_after_a_power_cycle_is_a_new_one(between):
+    rig = Rig([AUTOMATIC], {"status": EMERGENCIES[0], "charger": None}).wait(6).wait(10, status=between)
+    rig.sent.clear()
+    assert rig.wait(2.125, status=EMERGENCIES[2]).sent == [RELAY_OPEN]
+
+
+def test_time_with_the_relay_open_does_not_count_towards_the_two_seconds():
+    rig = Rig([AUTOMATIC]).wait(5, status=xdy_status(volts=0, closed=False))
+    assert rig.wait(2, status=xdy_status(volts=40, key=True)).sent == []
+
+
+@pytest.mark.parametrize("stopped_before", [False, True])
+def test_a_load_that_our_charger_was_hiding_is_seen_before_the_relay_opens(stopped_before):
+    rig = Rig().charging().change(status=None)
+    if stopped_before:
+        rig.command("charger.stop")
+        rig.change(charger=charger_status())
+    rig.open_relay()
+    rig.wait(0.375, charger=charger_status()).wait(2, status=xdy_status(amperes=-10))
+    assert (rig.story("open"), RELAY_OPEN in rig.sent) == (["under_load"], False)

@@ -2,7 +2,7 @@ import struct
 
 import pytest
 
-from tests.control.rig import HEALTHY_XDY, LIMITS, STOP, TC, XDY, Rig, charger_status, xdy_request
+from tests.control.rig import HEALTHY_XDY, LIMITS, STOP, TC, XDY, Rig, charger_status, xdy_request, xdy_status
 from tests.control.test_charging_interlocks import PACKS, greenway, guarded_by
 
 PYLONTECH, HEALTHY = PACKS["pylontech"]
@@ -118,6 +118,8 @@ def test_the_measured_current_cannot_drop_out():
     assert rig.results[-1].detail == "pack sent an invalid value for current_a"
     rig = guarded_by("greenway", current=greenway(0x0A, "10270000")).charging()
     assert rig.wait(5, current=None).results[-1].detail == "pack has no fresh current_a"
+    rig = xdy_on_its_own_bus(xdy_request()).charging()
+    assert rig.change(status=f"can1:{xdy_status(amperes=600)}").story()[-1] == "stale_telemetry"
 
 
 def xdy_on_its_own_bus(request):

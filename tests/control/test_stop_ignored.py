@@ -13,8 +13,8 @@ ENDS = {
 }
 
 
-def tripped(**settings):
-    rig = Rig(**settings).charging()
+def tripped():
+    rig = Rig().charging()
     rig.feed(xdy_extremes(high=3.9))
     return rig
 
@@ -131,5 +131,30 @@ def test_an_inverted_current_is_a_current():
 
 
 def test_a_dry_run_sends_no_stop_that_could_be_ignored():
-    rig = tripped(dry_run=True).wait(20)
-    assert (rig.story()[-1], rig.alarms(), rig.controller.busy) == ("cell_voltage", {}, False)
+    rig = Rig(dry_run=True).change(charger=charger_status(amperes=10))
+    rig.set()
+    assert (rig.wait(30).story(), rig.alarms()) == (["accepted", "unconfirmed", "unconfirmed"], {})
+    assert not rig.controller.busy
+
+
+@pytest.mark.parametrize(("gap_s", "ignored"), [(2, True), (60, True), (62, False)])
+def test_a_gap_in_the_witnesses_frames_does_not_make_the_current_go(gap_s, ignored):
+    rig = Rig().charging().wait(1, status=xdy_status(amperes=10)).wait(3.5, charger=None)
+    rig.wait(gap_s, status=None).wait(9, status=xdy_status(amperes=10))
+    assert (rig.story()[-1] == "stop_ignored") is ignored
+
+
+def test_a_guard_that_was_silent_at_the_chargers_last_report_is_a_witness_too():
+    rig = Rig().charging().wait(2, status=None).wait(10, charger=None, status=xdy_status(amperes=10))
+    assert rig.story()[-1] == "stop_ignored"
+
+
+def test_no_other_charger_of_that_battery_starts_meanwhile():
+    second = {"second": charger_status(address=0xE7)}
+    rig = Rig([XDY, TC, TC | {"name": "second", "address": 0xE7}]).change(**second).charging()
+    rig.command("charger.stop")
+    refused = rig.wait(5).set(id="other", device="second")
+    assert (refused.reason, refused.detail) == (
+        "charger_fault",
+        "charger, which charges the same battery, ignores its stop",
+    )

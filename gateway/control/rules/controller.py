@@ -126,9 +126,15 @@ class Controller:
         if command.action not in actions:
             needs = "a charger with [device.limits]" if command.action.startswith("charger") else "an xdy battery"
             return Refusal("not_allowed", f"{command.action} needs {needs}, which {command.device} is not")
-        if command.action == "charger.set" and self._relay_is_opening(command.device):
-            return Refusal("contactor_open", "a guarding battery's relay is being opened")
+        if command.action == "charger.set" and (refusal := self._check_neighbours(self.chargers[command.device])):
+            return refusal
         return actions[command.action](command, now)
 
-    def _relay_is_opening(self, charger: str) -> bool:
-        return any(relay.may_open for name, relay in self.relays.items() if name in self.chargers[charger].packs)
+    def _check_neighbours(self, charger: ChargerControl) -> Refusal | None:
+        """What else is going on at a charger's packs."""
+        if any(relay.may_open for name, relay in self.relays.items() if name in charger.packs):
+            return Refusal("contactor_open", "a guarding battery's relay is being opened")
+        for name, other in self.chargers.items():
+            if other is not charger and other.stopping.ignored and other.packs.keys() & charger.packs.keys():
+                return Refusal("charger_fault", f"{name}, which charges the same battery, ignores its stop")
+        return None

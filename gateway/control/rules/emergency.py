@@ -29,7 +29,8 @@ def emergency(pack: Reading | Snapshot, options: XdyOptions) -> str | None:
 
 
 class EmergencyTimer:
-    """It goes by the status frames' own times, so that silence proves nothing."""
+    """It goes by the status frames' own times, so that silence proves nothing. Nor does time with the relay open,
+    when the pack may read 0 V."""
 
     def __init__(self, options: XdyOptions) -> None:
         self._options = options
@@ -45,7 +46,7 @@ class EmergencyTimer:
         for event in events:
             if event.reading.message != "status":
                 continue
-            if not emergency(event.reading, self._options):
+            if not (event.reading.values["contactor_closed"] and emergency(event.reading, self._options)):
                 self._since = inf
             elif self._since == inf or event.received >= self._stale_at:
                 self._since = event.received

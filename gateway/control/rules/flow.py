@@ -10,6 +10,8 @@ from gateway.telemetry.state import DeviceState
 NO_CURRENT_A = 0.2
 NO_PACK_CURRENT_A = 1.0
 """A BMS's meter is made for hundreds of amperes."""
+FORGET_S = 60.0
+"""When the guards have been silent too for this long, what they measure next may be a vehicle's braking."""
 
 
 class Flow(NamedTuple):
@@ -24,10 +26,13 @@ class Flow(NamedTuple):
         return self.reported_at > -inf
 
 
+SILENT = Flow(0.0, -inf, "the charger is silent")
+
+
 class _LastReport(NamedTuple):
     heard: float
     charger_a: float
-    packs_a: float | None
+    packs_a: float
 
 
 class FlowMeter:
@@ -38,22 +43,31 @@ class FlowMeter:
         self._charger = charger
         self._packs = packs
         self._last: _LastReport | None = None
+        self._shown_at = -inf
 
     def read(self, now: float) -> Flow:
         """Call this at every step of a charge and of its stop, so that it sees each report."""
         seen = self._charger.snapshot(now)
-        if "current_a" in seen.values:
-            amperes = abs(float(seen.values["current_a"]))
-            if self._last is None or self._last.heard != seen.heard:
-                self._last = _LastReport(seen.heard, amperes, self._packs_a(now))
-            return Flow(amperes if amperes > NO_CURRENT_A else 0.0, seen.heard, f"the charger reports {amperes:g} A")
-        last, packs_a = self._last, self._packs_a(now)
-        if last and last.packs_a is not None and packs_a is not None:
-            left_a = min(packs_a, last.charger_a + packs_a - last.packs_a)
-            if last.charger_a > NO_CURRENT_A and left_a > max(NO_PACK_CURRENT_A, last.charger_a / 2):
-                return Flow(left_a, -inf, f"the charger is silent, and its guards still measure {packs_a:g} A")
-        self._last = None  # Whatever flows in later may be anybody's.
-        return Flow(0.0, -inf, "the charger is silent")
+        if "current_a" not in seen.values:
+            return self._witness(now)
+        amperes, self._shown_at = abs(float(seen.values["current_a"])), now
+        if self._last is None or self._last.heard != seen.heard:
+            packs_a = self._packs_a(now)
+            self._last = _LastReport(seen.heard, amperes, amperes if packs_a is None else packs_a)
+        return Flow(amperes if amperes > NO_CURRENT_A else 0.0, seen.heard, f"the charger reports {amperes:g} A")
+
+    def _witness(self, now: float) -> Flow:
+        last = self._last
+        if last is None or last.charger_a <= NO_CURRENT_A or now - self._shown_at >= FORGET_S:
+            return SILENT
+        if (packs_a := self._packs_a(now)) is None:
+            return SILENT
+        left_a = min(packs_a, last.charger_a + packs_a - last.packs_a)
+        if left_a <= max(NO_PACK_CURRENT_A, last.charger_a / 2):
+            self._last = None  # Whatever flows in later is somebody else's.
+            return SILENT
+        self._shown_at = now
+        return Flow(left_a, -inf, f"the charger is silent, and its guards still measure {packs_a:g} A")
 
     def _packs_a(self, now: float) -> float | None:
         currents = [pack.charging_a(pack.state.snapshot(now)) for pack in self._packs]

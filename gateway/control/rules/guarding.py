@@ -27,7 +27,9 @@ class GuardingPack:
         """
         needs = protocol.guard()
         anybodys = {m.name for m in protocol.messages() if m.lifetime.foreign and m.can_id == contested_id}
-        needs = replace(needs, once_seen=tuple(group for group in needs.once_seen if anybodys.isdisjoint(group)))
+        once_seen = tuple(group for group in needs.once_seen if anybodys.isdisjoint(group))
+        # The checks read the voltage whatever a plugin declares.
+        needs = replace(needs, signals=tuple(dict.fromkeys(("voltage_v", *needs.signals))), once_seen=once_seen)
         own_extremes = protocol.own_extremes().intersection(needs.signals)
         derives_extremes = not own_extremes >= {"cell_min_v", "cell_max_v"}
         return cls(state, needs, limits, derives_extremes, protocol.options.invert_current)
@@ -40,15 +42,15 @@ class GuardingPack:
         """All that the other checks read is there and fresh."""
         return (
             interlocks.check_fresh(seen, self.needs)
-            or interlocks.check_whole(seen, self._needs_by_now())
+            or interlocks.check_whole(seen, self.needs)
             or interlocks.check_readable(seen)
-            or interlocks.check_has_cells(seen)
+            or interlocks.check_has_extremes(seen)
         )
 
     def check_healthy(self, seen: Reading | Snapshot, volts: float, amperes: float) -> Refusal | None:
         """And that it permits this set-point."""
         return (
-            interlocks.check_battery(self.name, seen, self._needs_by_now(), self.limits)
+            interlocks.check_battery(self.name, seen, self.needs, self.limits)
             or interlocks.check_permitted(self.name, seen, "charge_limit_v", volts)
             or interlocks.check_permitted(self.name, seen, "charge_limit_a", amperes)
         )
@@ -65,9 +67,3 @@ class GuardingPack:
             return None
         amperes = float(seen.values["current_a"])
         return abs(amperes) if self.inverts_current else amperes
-
-    def _needs_by_now(self) -> Guard:
-        """A pack's current is needed once it has given both that and a limit to hold it against."""
-        if self.state.roster.ever.values >= {"current_a", "charge_limit_a"}:
-            return replace(self.needs, signals=(*self.needs.signals, "current_a"))
-        return self.needs

@@ -163,11 +163,14 @@ def check_battery(device: str, seen: Reading | Snapshot, guard: Guard, limits: C
     return None
 
 
-def check_has_cells(seen: Snapshot) -> Refusal | None:
-    """A pack that sends its cells one by one can send them all as absent."""
-    if seen.cells or "cell_max_v" in seen.values:
-        return None
-    return Refusal("stale_telemetry", f"{seen.device.name} reports no cell voltage")
+def check_has_extremes(seen: Snapshot) -> Refusal | None:
+    """A pack can send all its cells as absent, and a plugin's guard can forget to ask for them."""
+    if not (seen.cells or seen.values.keys() >= {"cell_min_v", "cell_max_v"}):
+        return Refusal("stale_telemetry", f"{seen.device.name} reports no cell voltage")
+    has_sensors = any(sensor.isdigit() for sensor in seen.temperatures)
+    if not (has_sensors or seen.values.keys() >= {"temperature_min_c", "temperature_max_c"}):
+        return Refusal("stale_telemetry", f"{seen.device.name} reports no cell temperature")
+    return None
 
 
 def check_cell_sum(seen: Snapshot) -> Refusal | None:
@@ -181,7 +184,7 @@ def check_cell_sum(seen: Snapshot) -> Refusal | None:
 
 def _is_needed(name: str, guard: Guard) -> bool:
     number = name.rpartition(" ")[2]  # Cells, and the sensors on them, go by number.
-    return name in guard.signals or name in PERMISSIONS or number.isdigit()
+    return name in guard.signals or name in PERMISSIONS or name == "current_a" or number.isdigit()
 
 
 def _no_fresh(device: str, names: Sequence[str]) -> Refusal:
@@ -247,5 +250,5 @@ def delivers_too_much(output_v: float, output_a: float, setpoint_v: float, setpo
 
 def obeys(output_v: float, output_a: float, setpoint_v: float, setpoint_a: float) -> bool:
     """It delivers current, or holds the set voltage on a full pack, and no more than it was asked for."""
-    works = output_a >= min(0.5, setpoint_a / 2) or output_v >= 0.995 * setpoint_v
+    works = output_a >= min(0.5, setpoint_a / 2) or 0.995 * setpoint_v <= output_v <= 1.05 * setpoint_v
     return works and not delivers_too_much(output_v, output_a, setpoint_v, setpoint_a)

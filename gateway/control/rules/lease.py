@@ -55,7 +55,9 @@ class Lease:
     last_sent: float
     sent_payload: bytes | None = None
     asked_at: float = inf
-    """When this command's current was first asked for."""
+    """When current was first asked for, since the charger was last seen to obey."""
+    has_obeyed: bool = False
+    """This lease was confirmed, or one that it replaced."""
     patience: Patience = field(default_factory=Patience)
     permitted: dict[str, int] = field(default_factory=dict)
     """Each guard's lowest current limit at the last review, in tenths."""
@@ -117,8 +119,11 @@ class ChargerControl:
             return refusal
         lease = Lease(command, decivolts, deciamperes, now + command.duration_s, Phase.PROVING, now, now)
         if old := self.lease:  # The charger's record goes on, so that new commands cannot outrun its time-outs.
-            phase, since = (Phase.STARTING, now) if old.phase == Phase.CHARGING else (old.phase, old.phase_since)
-            lease = replace(lease, phase=phase, phase_since=since, last_sent=old.last_sent, patience=old.patience)
+            lease = replace(lease, last_sent=old.last_sent, patience=old.patience, has_obeyed=old.has_obeyed)
+            if old.phase == Phase.CHARGING:
+                lease.phase = Phase.STARTING
+            else:
+                lease.phase, lease.phase_since, lease.asked_at = old.phase, old.phase_since, old.asked_at
             self._report(Result(old.command, "ended", "replaced", f"by command {command.id}"))
         self.stopping.give_way()
         self.lease = lease
@@ -240,6 +245,8 @@ class ChargerControl:
         output_v, output_a = _output(charger)
         deaf = "communication_timeout" in charger.alarms
         late = now - lease.phase_since >= PHASE_TIMEOUT_S
+        if deaf and lease.has_obeyed:
+            return Refusal("charger_fault", f"{self._name} no longer hears its commands")
         if lease.phase == Phase.PROVING:
             packs = self._pack_voltages(seen)
             if late:
@@ -253,10 +260,8 @@ class ChargerControl:
                 return Refusal("unconfirmed", f"{_shown(charger)}: no sign of obeying in {PHASE_TIMEOUT_S:g} s")
             answered = charger.heard >= lease.asked_at + SETTLE_S
             if answered and not deaf and interlocks.obeys(output_v, output_a, lease.volts, lease.amperes):
-                lease.phase = Phase.CHARGING
+                lease.phase, lease.has_obeyed = Phase.CHARGING, True
                 self._report(Result(lease.command, "confirmed", detail=_shown(charger)))
-        elif deaf:
-            return Refusal("charger_fault", f"{self._name} no longer hears its commands")
         return None
 
     def _send_setpoint(self, lease: Lease, now: float) -> None:
@@ -264,7 +269,7 @@ class ChargerControl:
         due = payload != lease.sent_payload or now - lease.last_sent >= PERIOD_S
         if due and self._gate.send(self._protocol.command_id, payload, now):
             lease.sent_payload, lease.last_sent, self._told = payload, now, tenths(lease.amperes)
-            if lease.amperes:
+            if lease.amperes and not self._gate.dry_run:
                 lease.asked_at = min(lease.asked_at, now)
 
 

@@ -6,7 +6,7 @@ arm -> token -> open -> our chargers stop -> up to 2 s for their current to go -
 
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 from gateway.control.rules import interlocks
@@ -25,11 +25,14 @@ CURRENT_WAIT_S = 2.0
 LATE_S = 0.5
 REPEAT_S = 0.1
 GIVE_UP_S = 3.0
+POWER_CYCLE_S = 10.0
+"""A pack that has been silent for this long may come back with a new emergency."""
 OUTCOME_WAIT_S = 0.5
 """A frame that has left does its work whatever the checks say next. The pack gets this long to show it."""
 
 NEEDS = Guard(("voltage_v", "current_a", "key_on", "contactor_closed"))
 PASSED = Refusal("", "the emergency has passed")
+OUTDATED = Refusal("stale_telemetry", "the pack has sent no status since our charger stopped")
 STILL_CLOSED = Refusal("", f"the relay does not read open after {GIVE_UP_S:g} s")
 
 
@@ -99,20 +102,21 @@ class RelayControl:
 
     def _watch(self, pack: Snapshot, now: float) -> None:
         """Play the vehicle controller's part, once per emergency."""
-        if interlocks.check_fresh(pack, NEEDS):
+        if now - pack.heard >= POWER_CYCLE_S:
+            self._acted_on_emergency = False
+        if _check_status(pack):
             return
-        if not emergency(pack, self._options):
+        if not (pack.values["contactor_closed"] and emergency(pack, self._options)):
             self._acted_on_emergency = False
             return
-        can_act = pack.values["contactor_closed"] and not self.opening and not self._gate.check_bus(now)
-        if self._timer.has_lasted and can_act and not self._acted_on_emergency:
+        if self._timer.has_lasted and not (self._acted_on_emergency or self.opening or self._gate.check_bus(now)):
             self._acted_on_emergency = True
             self._begin(Command(f"auto-{secrets.token_hex(4)}", "relay.open", pack.device.name), now, automatic=True)
 
     def _begin(self, command: Command, now: float, *, automatic: bool) -> None:
         for charger in self._chargers:
             charger.end(Refusal("stopped", f"the relay is to open, by command {command.id}"), now)
-        wait_until = now + CURRENT_WAIT_S if self._chargers_are_stopping() else now
+        wait_until = now + CURRENT_WAIT_S if self._chargers_are_stopping() or self._is_outdated() else now
         self.opening = Opening(command, automatic, wait_until, self._gate.departed[RELAY_ID])
 
     def _advance(self, opening: Opening, pack: Snapshot, now: float) -> None:
@@ -128,6 +132,8 @@ class RelayControl:
     def _try(self, opening: Opening, pack: Snapshot, now: float) -> None:
         cause = emergency(pack, self._options)
         refusal = self._check(pack, 0.0, now)
+        if not (refusal or cause) and self._is_outdated():
+            refusal = OUTDATED
         if opening.automatic and not (cause and self._timer.has_lasted):
             refusal = self._check_sight(pack, now) or PASSED
         elif opening.accepted_at == inf and now > opening.wait_until + LATE_S:
@@ -169,7 +175,13 @@ class RelayControl:
 
     def _current_may_be_ours(self, refusal: Refusal | None) -> bool:
         """The pack's last status can be older than our charger's current, so its word is not enough."""
-        return refusal.reason == "under_load" if refusal else self._chargers_are_stopping()
+        if refusal is None:
+            return self._chargers_are_stopping()
+        return refusal is OUTDATED or refusal.reason == "under_load"
+
+    def _is_outdated(self) -> bool:
+        """Our charger's current may have hidden a load from the pack's last status."""
+        return any(self._pack.received("status") < charger.stopping.stopped_at for charger in self._chargers)
 
     def _chargers_are_stopping(self) -> bool:
         return any(charger.stopping.active for charger in self._chargers)
@@ -178,10 +190,14 @@ class RelayControl:
         refusal = self._check_sight(pack, now)
         if refusal or emergency(pack, self._options):
             return refusal
-        return self._check_load(pack, own_charge_a) or self._gate.check_alone(RELAY_ID, now)
+        return (
+            interlocks.check_fresh(pack, NEEDS)
+            or self._check_load(pack, own_charge_a)
+            or self._gate.check_alone(RELAY_ID, now)
+        )
 
     def _check_sight(self, pack: Snapshot, now: float) -> Refusal | None:
-        return self._gate.check_bus(now) or interlocks.check_fresh(pack, NEEDS)
+        return self._gate.check_bus(now) or _check_status(pack)
 
     def _check_load(self, pack: Snapshot, own_charge_a: float) -> Refusal | None:
         """`own_charge_a` is charging current that we can stop before opening."""
@@ -196,3 +212,8 @@ class RelayControl:
         if self._options.invert_current:  # What reads as our charge could be a load.
             return 0.0
         return sum(charger.lease.amperes for charger in self._chargers if charger.lease)
+
+
+def _check_status(pack: Snapshot) -> Refusal | None:
+    """The status alone shows an emergency, so another message's unknown alarm does not stand in its way."""
+    return interlocks.check_fresh(replace(pack, unknown_alarms={}), NEEDS)

@@ -41,6 +41,8 @@ class Phase(Enum):
 class Stopping:
     def __init__(self, can_id: int, charger: DeviceState, meter: FlowMeter, gate: Gate, report: Report) -> None:
         self.phase = Phase.IDLE
+        self.stopped_at = -inf
+        """When the charger last reported that it had obeyed a stop."""
         self._can_id = can_id
         self._charger = charger
         self._meter = meter
@@ -85,6 +87,7 @@ class Stopping:
         if self._has_stopped(flow):
             self._answer("confirmed", None, flow.detail)
             self.phase, self._charger.raised = Phase.WATCHING, {}
+            self.stopped_at = flow.reported_at
             return
         if self.phase == Phase.STOPPING:
             self._judge(flow, now)

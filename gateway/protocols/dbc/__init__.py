@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, Source, every
+from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, Source, UnreadableError, every
 from gateway.protocols.dbc.mapping import Conversion, Rule, conversions, snake_case
 from gateway.protocols.dbc.source import parse
 from gateway.telemetry.derived import add_derived
@@ -77,7 +77,7 @@ class Dbc(Protocol[DbcOptions]):
             period_s = self.options.period_s or (source.cycle_time or 0) / 1000 or DEFAULT_PERIOD_S
             signals = self.options._conversions[source.name]
             decode = partial(self._decode, name, source, signals)
-            may_forbid = any(each.part == "alarm" or each.signal.name in PERMISSIONS for each in signals.values())
+            may_forbid = any(map(_may_forbid, signals.values()))
             lifetime, length = every(period_s * max(1, pages)), max(map(_end, source.signals))
             yield Message(name, _can_id(source), length, lifetime, decode, shared=True, may_forbid=may_forbid)
 
@@ -89,6 +89,8 @@ class Dbc(Protocol[DbcOptions]):
         try:  # The router has seen to it that the padding reaches no signal.
             raws = source.decode_simple(data.ljust(source.length, b"\0"), decode_choices=False, scaling=False)
         except DecodeError:  # A page that the file does not define.
+            if any(_may_forbid(signals[signal.name]) for signal in source.signals if not signal.multiplexer_ids):
+                raise UnreadableError from None  # What every page carries is lost with it.
             self.counters.ignored += 1
             return None
         reading = Reading(name)
@@ -116,16 +118,15 @@ class Dbc(Protocol[DbcOptions]):
             raise ValueError(f"it must be a battery whose map gives {'; '.join(needs)}")
         signals = [s.name for s in mapped["value"] if s.group in GUARDING_GROUPS] + [s.name for s in mapped["alarm"]]
         guard = Guard(("voltage_v", *signals), sensors=sensors, cells=tuple(int(s.name) for s in mapped["cell"]))
-        uses = Counter(
-            (c.part, c.signal.name) for c in self._all if c.part != "value" or c.signal.name in guard.signals
-        )
+        checked = {*guard.signals, "current_a"}
+        uses = Counter((c.part, c.signal.name) for c in self._all if c.part != "value" or c.signal.name in checked)
         for (part, name), count in uses.items():
             if count > 1:  # The later would hide the earlier from the interlocks.
                 raise ValueError(f"its map gives {part} {name} to {count} signals: name one, as Message.Signal")
         for source, message in zip(self.options._messages, self.messages(), strict=True):
             carried = {c.signal.name for c in self.options._conversions[source.name].values() if c.rule}
             if message.lifetime.max_age_s > MAX_GUARD_AGE_S and carried & {
-                *guard.signals,
+                *checked,
                 *sensors,
                 *map(str, guard.cells),
             }:
@@ -140,6 +141,10 @@ class Dbc(Protocol[DbcOptions]):
                 if each.rule and (each.part == "cell" or each.signal.name in ("cell_min_v", "cell_max_v")):
                     for page in signal.multiplexer_ids or [None]:
                         yield Source(_can_id(message), (page, signal.start))
+
+
+def _may_forbid(conversion: Conversion) -> bool:
+    return conversion.part == "alarm" or conversion.signal.name in PERMISSIONS
 
 
 def _can_id(message: dbc.Message) -> int:
