@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import select
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +23,7 @@ from tests.support.parts import eventually
 from tests.support.servers import InfluxDB, Mosquitto
 
 TRIALS = 1000
+CHARGE, STOP = 0, 1
 OTHER_PACKS = [{"name": f"other{n}", "protocol": "tritium", "base_id": base} for n, base in enumerate((0x200, 0x600))]
 
 
@@ -79,16 +81,25 @@ def to_alarm(subject: Subject, broker: Mosquitto) -> str:
 def to_stop(subject: Subject) -> str:
     ids = itertools.count()
 
-    def wait_for(control: int) -> None:
-        while CAN_FRAME.unpack(subject.wires[0].recv(16))[2][4] != control:
-            pass
+    def hears(control: int, patience_s: float) -> bool:
+        wire, give_up = subject.wires[0], time.monotonic() + patience_s
+        while select.select([wire], [], [], max(0.0, give_up - time.monotonic()))[0]:
+            if CAN_FRAME.unpack(wire.recv(16))[2][4] == control:
+                return True
+        return False
 
     def charge() -> None:
         request = {"voltage_v": 83, "current_a": 10, "duration_s": 60}
-        subject.command(id=str(next(ids)), action="charger.set", device="charger", **request)
-        wait_for(0)
+        for _ in range(20):  # It is refused if it overtakes the frames that end the last offence.
+            subject.command(id=str(next(ids)), action="charger.set", device="charger", **request)
+            if hears(CHARGE, 0.5):
+                return
+        raise AssertionError("no charge began")
 
-    return trials(subject, xdy_extremes(high=3.7), charge, lambda: wait_for(1))
+    def react() -> None:
+        assert hears(STOP, 10), "no stop came"
+
+    return trials(subject, xdy_extremes(high=3.7), charge, react)
 
 
 @contextmanager

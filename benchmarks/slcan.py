@@ -26,6 +26,9 @@ class SlcanAdapter:
             pass
         return CAN_FRAME.pack(int(line[1:9], 16) | EXTENDED, int(line[9]), bytes.fromhex(line[10:]))
 
+    def fileno(self) -> int:
+        return self._ours
+
     def _line(self) -> str:
         return b"".join(iter(lambda: os.read(self._ours, 1), b"\r")).decode()
 
