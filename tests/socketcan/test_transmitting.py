@@ -32,12 +32,19 @@ def site(tmp_path_factory):
         Listener(broker.port, "bms/van/command/#") as listener,
         CanWire("vcan0") as vcan,
         CanWire("can1") as cable,
-        vcan.repeating(*HEALTHY[:4], charger_status(amperes=10, flags=0x20, order="<"), period_s=0.2),
-        cable.repeating(charger_status(amperes=10), period_s=0.3),
+        vcan.repeating(*HEALTHY[:4], charger_status(amperes=10, flags=0x20, order="<"), period_s=0.2) as vcan_frames,
+        cable.repeating(charger_status(amperes=10), period_s=0.3) as cable_frames,
     ):
         buses = [{"name": "vcan0"}, {"name": "can0"}]
         gateway = Gateway(folder, bus=buses, device=devices, mqtt={"url": broker.url}, commands=COMMANDS)
-        yield SimpleNamespace(gateway=gateway, client=Client(listener), vcan=vcan, cable=cable)
+        yield SimpleNamespace(
+            gateway=gateway,
+            client=Client(listener),
+            vcan=vcan,
+            cable=cable,
+            vcan_frames=vcan_frames,
+            cable_frames=cable_frames,
+        )
         gateway.kill()
     for channel in ("can0", "can1"):
         ip(f"link set {channel} down")
@@ -47,7 +54,9 @@ def site(tmp_path_factory):
 def lease(site):
     if not site.gateway.process or site.gateway.process.poll() is not None:
         site.gateway.start().wait_log("broker connected")
+    site.cable_frames[0] = charger_status()  # Until the last charge's current has gone, none may begin.
     lease = site.client.charge()
+    site.cable_frames[0] = charger_status(amperes=10)
     site.client.result(lease, "confirmed")
     site.cable.heard.clear()
     return lease
@@ -59,6 +68,8 @@ def test_the_exact_bytes_in_both_orders(site, lease):
     for device in ("xdy", "charger"):
         site.client.ask(action="charger.stop", device=device)
     eventually(lambda: STOP in site.cable.heard and STOP in site.vcan.heard)
+    # A charger that ignored its stop would bar the other from the same pack in the tests that follow.
+    site.vcan_frames[-1] = charger_status(flags=0x20, order="<")
     assert set(site.cable.heard) == {"1806E5F4#033E006400000000", "1806E5F4#0000000001000000"}
     assert set(site.vcan.heard) == {"1806E5F4#3E03640000000000", "1806E5F4#0000000001000000"}
 
