@@ -2,6 +2,7 @@ import pytest
 
 from gateway.control.rules.gate import Delivery
 from tests.control.rig import PROBE, SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_status
+from tests.support.decoding import frame
 
 
 def test_a_lease_sends_each_second_and_stops_when_it_runs_out():
@@ -69,6 +70,19 @@ def test_current_while_none_is_asked_for_is_too_much():
 
 def test_a_charger_that_times_out_during_a_lease_is_not_started_again():
     assert Rig().charging().change(charger=charger_status(flags=0x10)).story()[-1] == "charger_fault"
+
+
+def test_a_time_out_in_one_frame_ends_a_lease_although_the_next_has_cleared_it():
+    rig = Rig().charging()
+    rig.feed(charger_status(flags=0x10), charger_status(amperes=10))
+    assert (rig.story()[-1], rig.sent) == ("charger_fault", [STOP])
+
+
+def test_a_time_out_ends_a_lease_although_its_event_was_dropped():
+    rig = Rig().charging()
+    rig.router.route([frame(charger_status(flags=0x10), rig.now)], rig.now)
+    rig.feed()
+    assert (rig.story()[-1], rig.sent) == ("charger_fault", [STOP])
 
 
 def test_a_gateway_that_was_suspended_does_not_resume():

@@ -26,7 +26,7 @@ from gateway.control.rules.patience import Patience
 from gateway.control.rules.stopping import SETTLE_S, Stopping
 from gateway.protocols.base import Guard
 from gateway.protocols.chargers import RUN, Charger
-from gateway.telemetry.event import Event
+from gateway.telemetry.event import Event, Reading
 from gateway.telemetry.state import DeviceState, Snapshot
 
 PERIOD_S = 1.0
@@ -199,7 +199,8 @@ class ChargerControl:
     def _check_event(self, lease: Lease, event: Event) -> Refusal | None:
         name = event.device.name
         if name == self._name:
-            return interlocks.check_charger(name, event.reading, self._limits)
+            reading = event.reading
+            return interlocks.check_charger(name, reading, self._limits) or self._check_hearing(lease, reading)
         return self.packs[name].check_healthy(event.reading, lease.volts, LEAST_A) if name in self.packs else None
 
     def _lowest_limits(self, events: Sequence[Event], seen: Mapping[str, Snapshot]) -> dict[str, int]:
@@ -245,8 +246,8 @@ class ChargerControl:
         output_v, output_a = _output(charger)
         deaf = "communication_timeout" in charger.alarms
         late = now - lease.phase_since >= PHASE_TIMEOUT_S
-        if deaf and lease.has_obeyed:
-            return Refusal("charger_fault", f"{self._name} no longer hears its commands")
+        if refusal := self._check_hearing(lease, charger):
+            return refusal
         if lease.phase == Phase.PROVING:
             packs = self._pack_voltages(seen)
             if late:
@@ -262,6 +263,11 @@ class ChargerControl:
             if answered and not deaf and interlocks.obeys(output_v, output_a, lease.volts, lease.amperes):
                 lease.phase, lease.has_obeyed = Phase.CHARGING, True
                 self._report(Result(lease.command, "confirmed", detail=_shown(charger)))
+        return None
+
+    def _check_hearing(self, lease: Lease, charger: Reading | Snapshot) -> Refusal | None:
+        if lease.has_obeyed and "communication_timeout" in charger.alarms:
+            return Refusal("charger_fault", f"{self._name} no longer hears its commands")
         return None
 
     def _send_setpoint(self, lease: Lease, now: float) -> None:
