@@ -118,6 +118,12 @@ def test_the_guards_show_the_current_of_a_charger_that_has_gone_silent(before_a,
     assert (len(rig.wait(1).sent) > stops) is ignored
 
 
+@pytest.mark.parametrize(("net_a", "ignored"), [(3, True), (1.1, True), (1, False)])
+def test_a_load_that_takes_most_of_a_silent_chargers_current_does_not_hide_it(net_a, ignored):
+    rig = Rig().charging().wait(1, status=xdy_status(amperes=net_a))
+    assert (rig.wait(11, charger=None).story()[-1] == "stop_ignored") is ignored
+
+
 def test_a_current_that_comes_long_after_the_charger_was_unplugged_is_not_its():
     rig = Rig().charging().wait(1, status=xdy_status(amperes=10))
     stops = len(rig.wait(10, charger=None, status=xdy_status()).sent)

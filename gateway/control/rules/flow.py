@@ -62,12 +62,12 @@ class FlowMeter:
             return SILENT
         if (packs_a := self._packs_a(now)) is None:
             return SILENT
-        left_a = min(packs_a, last.charger_a + packs_a - last.packs_a)
-        if left_a <= max(NO_PACK_CURRENT_A, last.charger_a / 2):
+        left_a = last.charger_a + packs_a - last.packs_a
+        if packs_a <= NO_PACK_CURRENT_A or left_a <= last.charger_a / 2:
             self._last = None  # Whatever flows in later is somebody else's.
             return SILENT
         self._shown_at = now
-        return Flow(left_a, -inf, f"the charger is silent, and its guards still measure {packs_a:g} A")
+        return Flow(min(packs_a, left_a), -inf, f"the charger is silent, and its guards still measure {packs_a:g} A")
 
     def _packs_a(self, now: float) -> float | None:
         currents = [pack.charging_a(pack.state.snapshot(now)) for pack in self._packs]
