@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The demo's and pytest's own arguments: make demo ARGS="--scenario weak-cell"
 ARGS ?=
 
-.PHONY: demo test test-socketcan lint docs grafana coverage faults mutation bench
+.PHONY: demo test test-socketcan lint docs grafana coverage soak faults mutation bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/bms-gateway demo $(ARGS)
@@ -15,6 +15,10 @@ test: $(VENV)/.has-test
 # Fails unless the tests reach every branch of the safety rules.
 coverage: $(VENV)/.has-test
 	$(BIN)/pytest tests/control --ignore tests/control/test_properties.py --quiet --cov
+
+# The property test with fresh seeds: 20 million steps; or make soak ARGS="STEPS", or ARGS="--seed SEED"
+soak: $(VENV)/.has-test
+	$(BIN)/python -m tests.control.properties.soak $(ARGS)
 
 # 54 faults; or make faults ARGS="COUNT SEED"
 faults: $(VENV)/.has-test

@@ -1,0 +1,15 @@
+"""Random histories of a gateway, and a judge of them.
+
+| Module | Job |
+|---|---|
+| `sites` | The installations that are tried |
+| `devices`, `bus` | Packs, chargers and wires, with all that can go wrong with them |
+| `requests` | Who signs, forges and replays requests |
+| `world` | Picks what happens, and moves time |
+| `adapter` | The only way to the gateway |
+| `judge` | docs/safety.md, stated a second time |
+| `bugs` | Faults to plant in the rules, which the judge must notice |
+| `soak` | `make soak` |
+
+A new action needs requests in `requests`, a case in the judge, its verdicts in `judge.VERDICTS`, and a planted bug.
+"""

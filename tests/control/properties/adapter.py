@@ -1,0 +1,134 @@
+"""The gateway's decoders, door and rules, wired as its service wires them. Only plain data crosses this module."""
+
+from functools import cache
+from typing import NamedTuple
+
+from gateway.config import Config
+from gateway.control.rules.commands import Command
+from gateway.control.rules.controller import Controller
+from gateway.control.rules.door import Door
+from gateway.control.rules.gate import Delivery
+from gateway.protocols.router import Router
+from gateway.telemetry.frame import ECHO
+from tests.control.properties.record import Result, Sent
+from tests.control.properties.sites import MAX_CELL_V, MAX_CURRENT_A, MIN_PACK_V
+
+KEY = "0123456789abcdef0123456789abcdef"
+
+
+@cache
+def _config(site):
+    limits = {
+        "batteries": [pack.name for pack in site.packs],
+        "max_voltage_v": site.max_volts,
+        "max_current_a": MAX_CURRENT_A,
+        "max_cell_v": MAX_CELL_V,
+    }
+    devices = []
+    for pack in site.packs:
+        device = {"name": pack.name, "protocol": pack.protocol, "bus": pack.bus, "invert_current": pack.inverted}
+        if pack.protocol == "xdy":
+            device |= {"temperature_sensors": 2, "min_pack_v": MIN_PACK_V, "auto_open_on_alarm": pack.automatic}
+        devices.append(device)
+    for charger in site.chargers:
+        device = {"name": charger.name, "bus": charger.bus, "invert_current": charger.inverted, "limits": limits}
+        if charger.order == ">":
+            devices.append(device | {"protocol": "tc-charger", "address": charger.address})
+        else:
+            devices.append(device | {"protocol": "xdy-charger"})
+    commands = {"enabled": True, "key": KEY, "allow": ["charger.set", "relay.open"]}
+    buses = [{"name": bus} for bus in site.buses]
+    return Config.model_validate({"bus": buses, "device": devices, "mqtt": {}, "commands": commands})
+
+
+class _Port(NamedTuple):
+    bus: object
+    outputs: list
+
+    def up_since(self):
+        return self.bus.up_since
+
+    def resets(self):
+        return self.bus.resets
+
+    def send(self, can_id, data, not_after):
+        taken = self.bus.take(can_id, data)
+        self.outputs.append(Sent(self.bus.name, can_id, data, taken))
+        if not taken:
+            return Delivery.FAILED
+        return Delivery.QUEUED if self.bus.echoes else Delivery.HANDED_OVER
+
+
+class Gateway:
+    """One life of the process."""
+
+    def __init__(self, site, buses):
+        config = _config(site)
+        self._outputs = []
+        self._routers = {
+            bus.name: Router({device.name: device.build() for device in config.devices_on(bus)}, totals=False)
+            for bus in config.bus
+        }
+        states = {name: state for router in self._routers.values() for name, state in router.states.items()}
+        self._chargers = {charger.name: states[charger.name] for charger in site.chargers}
+        ports = {name: _Port(bus, self._outputs) for name, bus in buses.items()}
+        self._door = Door(KEY)
+        self._controller = Controller(config, states, ports, self._report)
+        self._watched = {name: self._controller.watched_ids(name) for name in buses}
+        self._events = []
+
+    def new_challenge(self, now):
+        return self._door.rotate(now)
+
+    def receive(self, bus, frames, now, wall_offset_s):
+        watched, stamped, arrivals = self._watched[bus], [], []
+        for arrived, can_id, data, is_echo in frames:
+            if is_echo:
+                can_id |= ECHO
+            if can_id in watched:
+                self._controller.hear(bus, can_id, data, now)
+            stamped.append((int((arrived + wall_offset_s) * 1e9), can_id, data))
+            arrivals.append(arrived)
+        self._events += self._routers[bus].route_each(stamped, arrivals)
+
+    def turn(self, now):
+        """This and the next two return the frames and results that came of it, in order."""
+        events, self._events = self._events, []
+        self._controller.step(events, now)
+        return self._take_outputs()
+
+    def submit(self, message, now):
+        """Also whether the door let it in."""
+        outcome = self._door.admit(message, False, now)
+        admitted = isinstance(outcome, Command)
+        if admitted:
+            self._controller.execute(outcome, now)
+        elif outcome:
+            self._outputs.append(_plain(outcome))
+        return self._take_outputs(), admitted
+
+    def shut_down(self, now):
+        self._controller.shut_down(now)
+        return self.turn(now)
+
+    def stops_ignored(self, now):
+        """The chargers that show the alarm, be it active or gone unknown."""
+        return [
+            name
+            for name, state in self._chargers.items()
+            if state.raised and any("stop_ignored" in alarms for alarms in state.alarms(now))
+        ]
+
+    def _report(self, result):
+        self._door.record(result)
+        self._outputs.append(_plain(result))
+
+    def _take_outputs(self):
+        outputs = self._outputs.copy()
+        self._outputs.clear()
+        return outputs
+
+
+def _plain(result):
+    command = result.command
+    return Result(command.id, command.action, command.device, result.status, result.reason, result.detail, result.token)
