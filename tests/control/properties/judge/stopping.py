@@ -16,7 +16,7 @@ class Stopping:
     def __init__(self, can_id, witness, guards, link, verdicts):
         self._id, self._witness, self._guards, self._link, self._verdicts = can_id, witness, guards, link, verdicts
         self.alarm = False
-        self._sent_at = -inf
+        self._sent_at = self._came_back_at = -inf
         self._commands = {}
         """The stop commands that await their outcome, and since when."""
         self._measured, self._guards_then = [], set()
@@ -76,7 +76,7 @@ class Stopping:
             self._weigh(now)
 
     def _weigh(self, now):
-        witness = self._witness
+        witness, may_have_shown = self._witness, self._may_show
         if not self._can_send() or self._first_owed:
             self._held_up_at = now
         if status := witness.status(now):
@@ -91,6 +91,8 @@ class Stopping:
             guards_are_silent = None in self._measured and now - self._shown_at < FORGET_S - GRACE_S
             self._guards_vouch &= certainly or guards_are_silent
             stopped = False
+        if self._may_show and not may_have_shown:
+            self._came_back_at = now
         if stopped:
             self._unsettled_since = inf
         elif self._may_show:
@@ -142,7 +144,7 @@ class Stopping:
         else:
             demand(self._ended_at is not None, "a stop although nothing has ended")
             demand(not self._link.rival(self._id, now)[0], "a stop is repeated against another controller")
-            latest = max(self._unsettled_since, self._ended_at, self._held_up_at)
+            latest = max(self._came_back_at, self._ended_at, self._held_up_at)
             in_any_case = self.under_way and now - latest <= SILENT_PATIENCE_S + GRACE_S
             demand(self._may_show or in_any_case, "a stop is repeated although no current shows")
             self._verdicts["stop repeated"] += 1
