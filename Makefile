@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The demo's and pytest's own arguments: make demo ARGS="--scenario weak-cell"
 ARGS ?=
 
-.PHONY: demo test test-socketcan lint docs grafana coverage soak faults mutation bench
+.PHONY: demo test test-socketcan lint docs promises grafana coverage soak faults mutation bench
 
 demo: $(VENV)/.has-demo
 	$(BIN)/bms-gateway demo $(ARGS)
@@ -53,6 +53,9 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-test
 	$(BIN)/python tools/signal_reference.py >docs/signals.md
+
+promises: $(VENV)/.has-test
+	$(BIN)/python -m tests.compatibility
 
 grafana: $(VENV)/.has-test
 	$(BIN)/python -m tools.grafana

@@ -3,7 +3,7 @@
 import itertools
 import time
 
-from tests.control.rig import COMMANDS, HEALTHY_XDY, TC, XDY, charger_status
+from tests.control.rig import COMMANDS, HEALTHY_XDY, KEY, TC, XDY, charger_status
 from tests.control.test_door import envelope
 from tests.support.parts import PATIENCE_S, eventually
 
@@ -20,8 +20,8 @@ def commanded(bus, broker, **mqtt):
 
 
 class Client:
-    def __init__(self, listener):
-        self.listener = listener
+    def __init__(self, listener, key=KEY):
+        self.listener, self.key = listener, key
 
     def request(self, **fields):
         challenge = eventually(lambda: self.listener.latest(CHALLENGE))
@@ -39,7 +39,7 @@ class Client:
 
     def ask(self, **fields):
         request = self.request(**fields)
-        self.listener.publish(COMMAND, envelope(request))
+        self.listener.publish(COMMAND, envelope(request, self.key))
         return self.result(request["id"])
 
     def charge(self, **fields):

@@ -1,0 +1,98 @@
+"""The public interface that only a running gateway shows, a line for each promise: topics, payloads, routes, metrics,
+measurements and field types. One bus carries a device of each protocol, and a charge runs."""
+
+import json
+import re
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.control.rig import COMMANDS, LIMITS
+from tests.support.clients import Listener
+from tests.support.commanding import Client
+from tests.support.gateway import Gateway
+from tests.support.servers import InfluxDB, Mosquitto, http
+from tests.support.wires import SlcanWire
+
+HERE = Path(__file__).parent
+FRAMES = re.findall(r"\w+#\w*", (HERE / "frames.txt").read_text())
+DBC_MAP = {"PackVoltage": {"name": "voltage_v", "scale": 0.001}, "TooHot": "alarm.overtemperature", "Cell1": "cell.1"}
+DEVICES = [
+    *(
+        {"name": name, "protocol": name}
+        for name in ("tritium", "bb51100a", "jk", "pylontech", "greenway", "xdy-charger")
+    ),
+    {"name": "xdy", "protocol": "xdy", "temperature_sensors": 2},
+    {"name": "dbc", "protocol": "dbc", "file": HERE / "released/examples/pack.dbc", "map": DBC_MAP},
+    {"name": "hk", "protocol": "tc-charger", "address": 0xE7, "status_layout": "hk"},
+    {"name": "charger", "protocol": "tc-charger", "address": 0xE6, "limits": LIMITS | {"batteries": ["bb51100a"]}},
+]
+
+
+@contextmanager
+def running(folder):
+    """Yields a function that gives all that has been seen so far."""
+    with (
+        Mosquitto(folder / "broker") as broker,
+        InfluxDB(folder / "database") as database,
+        Listener(broker.port) as listener,
+        SlcanWire() as wire,
+        wire.repeating(*FRAMES, period_s=0.25),
+    ):
+        database.query("CREATE DATABASE bms")
+        mqtt = {"url": broker.url, "homeassistant": True, "min_interval_s": 0}  # A rate limit would hide some pages.
+        outputs = {"mqtt": mqtt, "influx": {"url": database.url}}
+        gateway = Gateway(folder / "gateway", bus=[wire.config], device=DEVICES, commands=COMMANDS, **outputs)
+        try:
+            gateway.start()
+            client = Client(listener)
+            client.ask(action="charger.renew", lease="none", duration_s=1)
+            client.charge(voltage_v=28.0, current_a=20.0)
+            yield lambda: {*_mqtt(listener), *_influx(database), *_http(gateway.url()), *_audit(gateway)}
+        finally:
+            gateway.kill()
+
+
+def _shape(value, path=""):
+    if not isinstance(value, dict):
+        kinds = {bool: "boolean", int: "number", float: "number", str: "text", list: "list", type(None): "null"}
+        yield f"{path} {kinds[type(value)]}"
+        return
+    for key, item in value.items():
+        yield from _shape(item, f"{path}.{'N' if key.isdigit() else key}")
+
+
+def _mqtt(listener):
+    timeless = {(m.topic, re.sub(rb'"time":[\d.]+', b'"time":0', m.payload).decode()) for m in list(listener.messages)}
+    for topic, text in timeless:
+        if topic == "bms/van/command":  # Ours.
+            continue
+        yield f"topic {topic}"
+        if topic.startswith("homeassistant/"):
+            yield from (f"entity {entity['unique_id']}" for entity in json.loads(text)["components"].values())
+        elif text.startswith("{"):
+            yield from (f"topic {topic} {line}" for line in _shape(json.loads(text)))
+
+
+def _influx(database):
+    for row in database.query("SHOW MEASUREMENTS"):
+        name = row["name"]
+        yield from (f"influx {name} tag {tag['tagKey']}" for tag in database.query(f'SHOW TAG KEYS FROM "{name}"'))
+        for field in database.query(f'SHOW FIELD KEYS FROM "{name}"'):
+            yield f"influx {name} field {field['fieldKey']} {field['fieldType']}"
+
+
+def _http(url):
+    bodies = {}
+    for route in ("", "healthz", "metrics"):
+        with http.open(url + route) as response:
+            bodies[route] = response.read().decode()
+            yield f"route /{route} {response.headers.get_content_type()}"
+    yield from (f"route /healthz {line}" for line in _shape(json.loads(bodies["healthz"])) if ".devices." not in line)
+    for name, labels in re.findall(r"^(\w+)\{(.*)\}", bodies["metrics"], re.M):
+        yield from (f"metric {name} label {label}" for label in re.findall(r'(\w+)="', labels) if label != "gateway")
+        yield f"metric {name}"
+
+
+def _audit(gateway):
+    for line in (gateway.state_dir / "audit.jsonl").read_text().split("\n")[:-1]:
+        yield from (f"audit {part}" for part in _shape(json.loads(line)))
