@@ -13,8 +13,8 @@ from tempfile import TemporaryDirectory
 from benchmarks.harness import FULL_BUS, machine, pack, simulate
 from benchmarks.servers import DEVICES, cost, points_in, running
 from gateway.bus.bursts import CAN_FRAME
-from gateway.bus.logs import Log
-from gateway.bus.logs.candump import format_line
+from gateway.recordings.candump import format_line
+from gateway.recordings.recording import Recording
 
 FLAT_OUT_FRAMES, PACED_FRAMES, LOG_FRAMES = 200_000, 15 * FULL_BUS, 400_000
 
@@ -34,7 +34,7 @@ def traffic() -> Iterator[tuple[str, list[bytes]]]:
     simulated = simulate(DEVICES, 240)
     yield "simulated drive", simulated
     if folder := os.environ.get("BMS_CAPTURES"):
-        yield "real recording", pack(Log([Path(folder, "tritium_elcon_charge.log").read_bytes()]))
+        yield "real recording", pack(Recording([Path(folder, "tritium_elcon_charge.log").read_bytes()]))
     yield "no payload repeats", list(never_repeating(simulated))
 
 

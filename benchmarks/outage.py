@@ -15,7 +15,7 @@ from gateway.bus.bursts import CAN_FRAME
 from gateway.config import Config
 from gateway.daemon import HEALTH_INTERVAL_S, Daemon
 from gateway.outputs.influx.output import InfluxOutput
-from gateway.threads import Crew
+from gateway.system.threads import Crew
 from tests.support.parts import free_port
 from tests.support.servers import InfluxDB
 

@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks.harness import Subject
 from gateway.bus.bursts import CAN_FRAME
 from gateway.config import DeviceConfig
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from tests.control.rig import COMMANDS, LIMITS
 from tests.support.servers import Mosquitto, VictoriaMetrics
 

@@ -15,13 +15,13 @@ import threading
 from math import inf
 from pathlib import Path
 
-from gateway import logs
 from gateway.bus import reader
 from gateway.bus.socketcan import SocketCanLink
 from gateway.cli.common import until_stopped
 from gateway.config import load
 from gateway.control.rules.commands import Command
 from gateway.daemon import Daemon
+from gateway.system import logs
 
 
 class PairLink(SocketCanLink):

@@ -8,21 +8,22 @@ from dataclasses import asdict
 
 import structlog
 
-from gateway import __version__, state_dir, systemd
+from gateway import __version__
 from gateway.bus.reader import BusReader
 from gateway.config import BusConfig, Config, DeviceConfig
 from gateway.control.service import ControlService
+from gateway.decoding.router import Router
 from gateway.outputs import Health, Output
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.homeassistant import Discovery
 from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.totals import TotalsFile
 from gateway.outputs.web.site import Site
-from gateway.protocols.router import Router
+from gateway.system import state_dir, systemd
+from gateway.system.threads import Crew, join_by, tune_interpreter
 from gateway.telemetry.event import AlarmChange, Change
 from gateway.telemetry.frame import ECHO, Frame
 from gateway.telemetry.payloads import seconds
-from gateway.threads import Crew, join_by, tune_interpreter
-from gateway.totals import TotalsFile
 
 log = structlog.get_logger()
 

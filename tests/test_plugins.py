@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from gateway import plugin
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from tests.control.rig import COMMANDS, LIMITS, XDY
 from tests.support.decoding import frame
 from tests.support.gateway import Gateway, cli

@@ -1,1 +1,1 @@
-"""Where frames come from: SocketCAN, other python-can adapters, and logs."""
+"""Live links: SocketCAN and python-can's other adapters."""

@@ -10,8 +10,8 @@ from math import inf
 from typing import NamedTuple
 
 from gateway.bus.link import MAX_UNSENT, STUCK_S, LinkError
+from gateway.system.threads import drain
 from gateway.telemetry.frame import ECHO, Frame
-from gateway.threads import drain
 
 LAST_SEND_S = 0.2
 

@@ -11,7 +11,7 @@ import structlog
 
 from gateway.bus.link import Link, LinkError, LinkState, SilenceError, describe
 from gateway.config import BusConfig
-from gateway.logs import Trouble
+from gateway.system.logs import Trouble
 from gateway.telemetry.frame import ECHO, Frame
 
 log = structlog.get_logger()

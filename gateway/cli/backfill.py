@@ -14,9 +14,9 @@ from gateway.cli import sources
 from gateway.cli.common import USAGE, ConfigPath, fail, load_config, say
 
 if TYPE_CHECKING:
-    from gateway.bus.logs import Log
     from gateway.config import Config, InfluxConfig
-    from gateway.protocols.router import Router
+    from gateway.decoding.router import Router
+    from gateway.recordings.recording import Recording
     from gateway.telemetry.frame import Frame
 
 BYTES_PER_WRITE = 500_000
@@ -38,9 +38,9 @@ def backfill(
     from rich.console import Console
     from rich.progress import Progress
 
-    from gateway import logs
-    from gateway.bus.logs import LogError
     from gateway.outputs.influx.points import PointMaker
+    from gateway.recordings.lines import RecordingError
+    from gateway.system import logs
 
     settings, start_ns = load_config(config), _parse_start(start)
     if settings.influx is None:
@@ -52,7 +52,7 @@ def backfill(
     clock = sources.FrameClock()
     with Progress(console=(console := Console(stderr=True)), disable=not console.is_terminal) as progress:
         task = progress.add_task("Importing", total=Path(log).stat().st_size if Path(log).is_file() else None)
-        source = sources.open_log(log, channel, lambda size: progress.advance(task, size))
+        source = sources.open_recording(log, channel, lambda size: progress.advance(task, size))
         try:
             for frame in _dated(source, start_ns):
                 time_ns, (now,) = frame[0], clock.arrivals([frame])
@@ -60,7 +60,7 @@ def backfill(
                     maker.events(router.route([frame], now), now) + maker.alarms(router.take_changes(now), now, time_ns)
                 )
                 span_ns = [span_ns[0] if span_ns else time_ns, time_ns]
-        except LogError as error:
+        except RecordingError as error:
             problem = f"{log}: {error}"
         upload.add(maker.remainder())
         upload.flush()
@@ -68,14 +68,14 @@ def backfill(
         sources.report_decoding(router)
         first, last = (datetime.fromtimestamp(at / 1e9, UTC).strftime("%Y-%m-%d %H:%M:%S") for at in span_ns)
         say(f"{upload.written} points written, from {first} to {last} UTC")
-    sources.report_log(source, channel)
+    sources.report_recording(source, channel)
     if problem or upload.rejected or not upload.written:
         rejected = f"the database rejected {upload.rejected} points; are they older than the bucket's retention?"
         fail(problem or (rejected if upload.rejected else "no frame is from a configured device; try `scan`"))
 
 
 def _parse_start(text: str | None) -> int | None:
-    from gateway.bus.logs.base import epoch_ns
+    from gateway.recordings.base import epoch_ns
 
     try:
         start_ns = None if text is None else epoch_ns(datetime.fromisoformat(text))
@@ -87,7 +87,7 @@ def _parse_start(text: str | None) -> int | None:
 
 
 def _router(settings: Config, name: str | None) -> Router:
-    from gateway.protocols.router import Router
+    from gateway.decoding.router import Router
 
     buses = [bus for bus in settings.bus if name in (None, bus.name)]
     if len(buses) != 1:
@@ -96,7 +96,7 @@ def _router(settings: Config, name: str | None) -> Router:
     return Router({device.name: device.build() for device in settings.devices_on(buses[0])}, totals=False)
 
 
-def _dated(log: Log, start_ns: int | None) -> Iterator[Frame]:
+def _dated(log: Recording, start_ns: int | None) -> Iterator[Frame]:
     shift_ns = None
     for time_ns, can_id, data in log:
         if shift_ns is None:

@@ -17,7 +17,7 @@ from gateway.cli.common import FAILURE, USAGE, ConfigPath, fail, load_config, sa
 from gateway.cli.run import warn_if_service_cannot_read
 
 if TYPE_CHECKING:
-    from gateway.cli.commander import Commander
+    from gateway.client.commander import Commander
     from gateway.config import Config, DeviceConfig
 
 DEFAULT_DURATION_S, HOLD_DURATION_S = 60, 15
@@ -86,7 +86,7 @@ def command(
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Open the relay without asking.")] = False,
 ) -> None:
     """Sign and send a command, and wait for its result."""
-    from gateway.cli.commander import Commander, NoAnswerError
+    from gateway.client.commander import Commander, NoAnswerError
     from gateway.outputs.mqtt.connection import BrokerError
 
     if action == Action.SET and (voltage is None or current is None):

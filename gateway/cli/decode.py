@@ -40,13 +40,13 @@ def decode(
 ) -> None:
     """Print the events in a log or on a bus, and a summary on stderr. With no --device, scan for them first."""
     from gateway.bus.link import LinkError
-    from gateway.bus.logs import LogError
     from gateway.cli.printing import CsvPrinter, JsonPrinter
-    from gateway.protocols.router import Router
-    from gateway.threads import tune_interpreter
+    from gateway.decoding.router import Router
+    from gateway.recordings.lines import RecordingError
+    from gateway.system.threads import tune_interpreter
 
     devices = parse_devices(device or ())
-    source = None if log is None else sources.open_log(log, channel)
+    source = None if log is None else sources.open_recording(log, channel)
     blocks = (
         source.blocks()
         if source
@@ -55,7 +55,7 @@ def decode(
     router, problem = None, None
     try:
         if not devices and log and Path(log).is_file():
-            devices = _recognise(sources.open_log(log, channel))
+            devices = _recognise(sources.open_recording(log, channel))
         elif not devices:
             head, blocks = _split_head(blocks)
             devices = _recognise(head)
@@ -66,12 +66,12 @@ def decode(
             printer.show(router.route_each(block, clock.arrivals(block)))
             router.changes.clear()
             sys.stdout.flush()  # So that a live pipe stays live.
-    except (LinkError, LogError) as error:
+    except (LinkError, RecordingError) as error:
         problem = f"{log}: {error}" if log else str(error)
     if router and (router.counters.frames or not problem):
         sources.report_decoding(router)
         if source:
-            sources.report_log(source, channel)
+            sources.report_recording(source, channel)
     if problem:
         fail(problem)
 
@@ -87,14 +87,14 @@ def _split_head(blocks: Iterator[list[Frame]]) -> tuple[list[Frame], Iterator[li
 
 
 def _recognise(frames: Iterable[Frame]) -> list[DeviceConfig]:
-    from gateway.bus.logs import LogError
     from gateway.config import DeviceConfig, plugins
-    from gateway.protocols.recognition import recognise
-    from gateway.protocols.survey import Survey
+    from gateway.decoding.recognition import recognise
+    from gateway.decoding.survey import Survey
+    from gateway.recordings.lines import RecordingError
 
     plugins.register_all()
     survey = Survey()
-    with suppress(LogError):  # Decoding meets the same fault, and reports it after the frames before it.
+    with suppress(RecordingError):  # Decoding meets the same fault, and reports it after the frames before it.
         survey.add(frames)
     found = recognise(survey)
     for line in describe(found):

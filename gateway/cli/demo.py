@@ -28,7 +28,6 @@ def demo(
     With --mqtt-url or --influx-url, the BMS_GATEWAY_MQTT__* or BMS_GATEWAY_INFLUX__* variables give
     that server's other settings, such as its credentials.
     """
-    from gateway import logs
     from gateway.bus.link import open_bus
     from gateway.cli import tour
     from gateway.cli.subscriber import Subscriber
@@ -36,7 +35,8 @@ def demo(
     from gateway.config.loading import from_environment, validate
     from gateway.daemon import Daemon
     from gateway.simulator.live import play
-    from gateway.threads import Crew
+    from gateway.system import logs
+    from gateway.system.threads import Crew
 
     if commands:
         if device:

@@ -22,8 +22,8 @@ def run(config: ConfigPath = None) -> None:
     should_stop = until_stopped()
     settings = load_config(config)
 
-    from gateway import logs
     from gateway.daemon import Daemon, StartError
+    from gateway.system import logs
 
     logs.configure(settings.log_level)
     try:

@@ -9,11 +9,20 @@ from typing import TYPE_CHECKING
 import typer
 
 from gateway.cli.common import FAILURE, Seconds, fail, say, until_stopped
-from gateway.cli.sources import Bitrate, Channel, Interface, LogName, bus_config, listen, open_log, report_log
+from gateway.cli.sources import (
+    Bitrate,
+    Channel,
+    Interface,
+    LogName,
+    bus_config,
+    listen,
+    open_recording,
+    report_recording,
+)
 
 if TYPE_CHECKING:
-    from gateway.protocols.recognition import Recognised
-    from gateway.protocols.survey import Survey
+    from gateway.decoding.recognition import Recognised
+    from gateway.decoding.survey import Survey
 
 LISTEN_S = 5
 MAX_IDS_LISTED = 200
@@ -28,10 +37,10 @@ def scan(
 ) -> None:
     """Recognise the devices in a log, or on a bus in 5 s of listening, and print their [[device]] tables."""
     from gateway.bus.link import LinkError
-    from gateway.bus.logs import LogError
     from gateway.config import plugins
-    from gateway.protocols.recognition import recognise
-    from gateway.protocols.survey import Survey
+    from gateway.decoding.recognition import recognise
+    from gateway.decoding.survey import Survey
+    from gateway.recordings.lines import RecordingError
 
     plugins.register_all()
     survey = Survey()
@@ -40,12 +49,12 @@ def scan(
             for burst in listen(bus_config(interface, channel, bitrate), until_stopped(seconds or LISTEN_S)):
                 survey.add(burst)
         else:
-            survey.add(frames := open_log(log, channel))
+            survey.add(frames := open_recording(log, channel))
             say(f"format: {frames.format}")
-            report_log(frames, channel)
+            report_recording(frames, channel)
     except LinkError as error:
         fail(error)
-    except LogError as error:
+    except RecordingError as error:
         if not survey.frames:
             fail(f"{log}: {error}")
         say(f"{log}: {error}; what follows is from the frames before that")

@@ -72,7 +72,7 @@ def build_simulation(devices: Sequence[DeviceConfig], scenario: str, cells: int,
 
 
 def _write_log(simulation: Simulation, name: str, seconds: float) -> None:
-    from gateway.bus.logs.candump import format_line
+    from gateway.recordings.candump import format_line
 
     start_ns = max(0, int(time.time() - seconds)) * 10**9  # It ends now, so a dashboard shows it.
     with nullcontext(sys.stdout) if name == "-" else Path(name).open("w") as file:
@@ -82,10 +82,10 @@ def _write_log(simulation: Simulation, name: str, seconds: float) -> None:
 def _play(simulation: Simulation, config: BusConfig, seconds: float | None, confirmed: bool) -> None:
     import can
 
-    from gateway import logs
     from gateway.bus.inspect import is_virtual
     from gateway.bus.link import LinkError, open_bus
     from gateway.simulator.live import play
+    from gateway.system import logs
 
     if not confirmed and not is_virtual(config.interface, str(config.channel)):
         fail(

@@ -13,9 +13,9 @@ import typer
 from gateway.cli.common import USAGE, fail, say
 
 if TYPE_CHECKING:
-    from gateway.bus.logs import Log
     from gateway.config import BusConfig
-    from gateway.protocols.router import Router
+    from gateway.decoding.router import Router
+    from gateway.recordings.recording import Recording
     from gateway.telemetry.frame import Frame
 
 LogName = Annotated[
@@ -40,9 +40,9 @@ def bus_config(interface: str, channel: str | None, bitrate: int | None) -> BusC
         fail("\n".join(f"--{line}" for line in explain(error)), USAGE)
 
 
-def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] = lambda size: None) -> Log:
+def open_recording(name: str, channel: str | None, on_chunk: Callable[[int], object] = lambda size: None) -> Recording:
     """`on_chunk` is told the size of each piece that has been read."""
-    from gateway.bus.logs import Log
+    from gateway.recordings.recording import Recording
 
     try:
         file = sys.stdin.buffer if name == "-" else Path(name).open("rb")  # noqa: SIM115
@@ -55,7 +55,7 @@ def open_log(name: str, channel: str | None, on_chunk: Callable[[int], object] =
                 yield chunk
                 on_chunk(len(chunk))
 
-    return Log(chunks(), channel)
+    return Recording(chunks(), channel)
 
 
 def listen(config: BusConfig, should_stop: Callable[[], bool]) -> Iterator[list[Frame]]:
@@ -88,7 +88,7 @@ class FrameClock:
         return seconds
 
 
-def report_log(log: Log, channel: str | None) -> None:
+def report_recording(log: Recording, channel: str | None) -> None:
     """What the user should know about how a log was read."""
     if not log.timed:
         say("the log has no times, so its frames were given a millisecond each")

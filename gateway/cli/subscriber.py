@@ -14,7 +14,7 @@ from rich.text import Text
 from gateway.config import MqttConfig
 from gateway.outputs.mqtt.connection import BrokerError, Connection
 from gateway.outputs.mqtt.topics import Topics
-from gateway.threads import Crew
+from gateway.system.threads import Crew
 
 _STYLES = {
     "alarm": "bold red",

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gateway.cli.command import charge, open_relay
-from gateway.cli.commander import Commander, NoAnswerError
 from gateway.cli.common import say
+from gateway.client.commander import Commander, NoAnswerError
 from gateway.config import Config, DeviceConfig
 from gateway.config.commands import ChargerLimits
 from gateway.outputs.mqtt.connection import BrokerError

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
-from gateway.encoding import detect_encoding
+from gateway.system.encoding import detect_encoding
 
 MAX_NAME_LENGTH = 100
 MAX_DATA_FILE_BYTES = 8 * 1024 * 1024

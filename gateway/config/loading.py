@@ -12,7 +12,7 @@ from pydantic_settings import EnvSettingsSource, SettingsError
 
 from gateway.config.base import suggest
 from gateway.config.settings import ENV_PREFIX, Config
-from gateway.encoding import detect_encoding
+from gateway.system.encoding import detect_encoding
 
 MAX_FILE_BYTES = 1024 * 1024
 

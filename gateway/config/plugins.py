@@ -3,8 +3,8 @@
 from contextlib import suppress
 from importlib.metadata import EntryPoint, entry_points
 
+from gateway.decoding.protocol import Protocol
 from gateway.protocols import BUILT_IN, PROTOCOLS
-from gateway.protocols.base import Protocol
 
 GROUP = "bms_gateway.protocols"
 

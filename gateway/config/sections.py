@@ -10,8 +10,8 @@ from pydantic import Field, InstanceOf, SecretStr, field_validator, model_valida
 from gateway.config import plugins
 from gateway.config.base import Name, Quantity, ReadableFile, Section, read_file, refuse_unknown, suggest
 from gateway.config.commands import ChargerLimits
+from gateway.decoding.protocol import Options, Protocol
 from gateway.protocols import PROTOCOLS
-from gateway.protocols.base import Options, Protocol
 
 
 class BusConfig(Section):

@@ -6,7 +6,7 @@ import queue
 from itertools import pairwise
 from pathlib import Path
 
-from gateway.logs import Trouble
+from gateway.system.logs import Trouble
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 2 * 1024 * 1024

@@ -14,13 +14,13 @@ from gateway.control.channel import Channel
 from gateway.control.port import BusPort
 from gateway.control.rules.commands import Command
 from gateway.control.rules.controller import Controller
-from gateway.logs import Trouble
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.output import MqttOutput
+from gateway.system.logs import Trouble
+from gateway.system.threads import Crew, drain, join_by
 from gateway.telemetry.event import Event
 from gateway.telemetry.frame import Frame
 from gateway.telemetry.state import DeviceState
-from gateway.threads import Crew, drain, join_by
 
 BUSY_TICK_S, ALERT_TICK_S, IDLE_TICK_S = 0.02, 0.1, 0.5
 MAX_WAITING = 50_000

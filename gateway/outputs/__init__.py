@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeAlias
 
+from gateway.system.threads import Crew
 from gateway.telemetry.event import Change, Event
 from gateway.telemetry.signals import Value
-from gateway.threads import Crew
 
 Health: TypeAlias = dict[str, Any]
 """The `health` payload that docs/mqtt.md describes."""

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gateway.protocols.base import Protocol
+from gateway.decoding.protocol import Protocol
 from gateway.protocols.bb51100a import Bb51100a
 from gateway.protocols.chargers import TcCharger, XdyCharger
 from gateway.protocols.dbc import Dbc

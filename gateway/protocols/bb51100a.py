@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from gateway.decoding.protocol import EXTREMES, Guard, Message, Protocol
+from gateway.decoding.survey import Finding, Survey
 from gateway.protocols import jk_family
-from gateway.protocols.base import EXTREMES, Guard, Message, Protocol
 from gateway.protocols.jk_family import FamilyOptions
-from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.frame import EXTENDED
 
 CAN_IDS = (EXTENDED | 0x18FFA2F4, EXTENDED | 0x18FFA4F4, EXTENDED | 0x18FFA5F4, EXTENDED | 0x18FFAFF4)

@@ -9,8 +9,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from gateway.protocols.base import Integer, Message, Options, OptionsT, Protocol, every
-from gateway.protocols.layout import (
+from gateway.decoding.layout import (
     Alarm,
     ByteOrder,
     Choice,
@@ -20,7 +19,8 @@ from gateway.protocols.layout import (
     alarm,
     flag,
 )
-from gateway.protocols.survey import Finding, Survey
+from gateway.decoding.protocol import Integer, Message, Options, OptionsT, Protocol, every
+from gateway.decoding.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading

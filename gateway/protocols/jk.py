@@ -5,11 +5,11 @@ from statistics import median
 
 from pydantic import Field
 
+from gateway.decoding.layout import Cell, Choice, Layout, Number, Temperature, alarm, flag
+from gateway.decoding.protocol import EXTREMES, Guard, Integer, Message, Protocol, every
+from gateway.decoding.survey import Finding, Survey
 from gateway.protocols import jk_family
-from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Protocol, every
 from gateway.protocols.jk_family import FamilyOptions
-from gateway.protocols.layout import Cell, Choice, Layout, Number, Temperature, alarm, flag
-from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED

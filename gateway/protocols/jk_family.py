@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from gateway.protocols.base import Message, Options, every
-from gateway.protocols.layout import Alarm, Layout, Number
+from gateway.decoding.layout import Alarm, Layout, Number
+from gateway.decoding.protocol import Message, Options, every
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.state import Lifetime
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, every
-from gateway.protocols.layout import Alarm, Choice, Layout, Number, alarm, flag, text
-from gateway.protocols.survey import Finding, Survey
+from gateway.decoding.layout import Alarm, Choice, Layout, Number, alarm, flag, text
+from gateway.decoding.protocol import EXTREMES, Guard, Message, Options, Protocol, every
+from gateway.decoding.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from pydantic import Field
 
-from gateway.protocols.base import Guard, Message, Options, Protocol, every
-from gateway.protocols.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
-from gateway.protocols.survey import Finding, Survey
+from gateway.decoding.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
+from gateway.decoding.protocol import Guard, Message, Options, Protocol, every
+from gateway.decoding.survey import Finding, Survey
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import EXTENDED

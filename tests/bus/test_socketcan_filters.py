@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from tests.support.decoding import device
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="SocketCAN is Linux only")

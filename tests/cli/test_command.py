@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gateway.cli.command import charge
-from gateway.cli.commander import Commander
+from gateway.client.commander import Commander
 from gateway.config import MqttConfig
 from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP, TC, XDY
 from tests.support.commanding import RESULT, Client, commanded

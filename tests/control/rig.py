@@ -6,7 +6,7 @@ from gateway.config import Config
 from gateway.control.rules.commands import Command
 from gateway.control.rules.controller import Controller
 from gateway.control.rules.gate import Delivery
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from gateway.telemetry.frame import ECHO, format_id
 from tests.support.decoding import frame
 

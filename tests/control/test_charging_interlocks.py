@@ -2,7 +2,7 @@ import pytest
 
 from gateway.config import ChargerLimits
 from gateway.control.rules import interlocks
-from gateway.protocols.base import Guard
+from gateway.decoding.protocol import Guard
 from gateway.telemetry.alarms import ALARMS, Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.frame import ECHO

@@ -1,8 +1,8 @@
 """The checks must not trip on real packs that are charging well."""
 
-from gateway.bus.logs import Log
 from gateway.control.rules import interlocks
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
+from gateway.recordings.recording import Recording
 from gateway.telemetry.frame import format_id
 from tests.control.rig import TC, Rig
 from tests.support.decoding import device
@@ -13,7 +13,7 @@ def test_two_real_tritium_packs_charge_until_their_contactors_open():
     packs = [{"name": "pack", "protocol": "tritium"}, {"name": "second", "protocol": "tritium", "base_id": 0x200}]
     limits = {"batteries": ["pack", "second"], "max_voltage_v": 165.0, "max_current_a": 6.0, "max_cell_v": 4.2}
     rig = Rig([*packs, TC | {"limits": limits}], {"charger": None})
-    frames = list(Log([capture("tritium_elcon_charge.log").read_bytes()]))
+    frames = list(Recording([capture("tritium_elcon_charge.log").read_bytes()]))
     start, ended_s = rig.now, None
     for time_ns, can_id, data in frames:
         seconds = (time_ns - frames[0][0]) / 1e9
@@ -31,7 +31,7 @@ def test_two_real_tritium_packs_charge_until_their_contactors_open():
 
 def test_a_real_greenway_packs_cells_add_up():
     router, verdicts = Router({"pack": device("greenway").build()}), []
-    for frame in Log([capture("greenway_charge.log").read_bytes()]):
+    for frame in Recording([capture("greenway_charge.log").read_bytes()]):
         if router.route([frame], frame[0] / 1e9):
             seen = router.states["pack"].snapshot(frame[0] / 1e9)
             if seen.cells and "voltage_v" in seen.values:

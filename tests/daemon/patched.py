@@ -12,8 +12,8 @@ from pkgutil import resolve_name
 
 from gateway import daemon
 from gateway.cli import main
-from gateway.clock import Clock
 from gateway.outputs.mqtt import output
+from gateway.system.clock import Clock
 
 if "CLOCK" in os.environ:
     setting, true_ns = Path(os.environ["CLOCK"]), time.time_ns

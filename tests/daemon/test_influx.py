@@ -46,14 +46,14 @@ def test_the_v2_endpoint_on_victoriametrics(launch, wire, tmp_path):
 
 
 def test_the_whole_recording_through_the_v2_endpoint(tmp_path):
-    from gateway.bus.logs import Log
     from gateway.config import InfluxConfig
+    from gateway.decoding.router import Router
     from gateway.outputs.influx.batch import compress
     from gateway.outputs.influx.client import Client
     from gateway.outputs.influx.lines import LineEncoder
-    from gateway.protocols.router import Router
+    from gateway.recordings.recording import Recording
 
-    frames = Log([capture("tritium_elcon_charge.log").read_bytes()])
+    frames = Recording([capture("tritium_elcon_charge.log").read_bytes()])
     lines = LineEncoder("van").events(Router({"pack": device("tritium").build()}).route(frames, 0))
     with VictoriaMetrics(tmp_path) as server:
         assert Client(InfluxConfig(url=server.url, api="v2")).write(compress(lines.encode())).stored

@@ -20,7 +20,7 @@ from tests.support.wires import PtyWire, SlcanWire, SocketcandWire
 SLOW_ROUTER = """
 import time
 from gateway.cli import main
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 route = Router.route
 Router.route = lambda self, frames, now: time.sleep(len(frames) / 1000) or route(self, frames, now)
 main()
@@ -263,7 +263,7 @@ def test_a_dead_connection_is_replaced_and_counted_but_a_silent_bus_is_no_fault(
 
 def test_an_open_that_takes_long_is_no_stall(patched, wire, tmp_path):
     slow = wire.config | {"options": {"sleep_after_open": 60}}
-    env = {"HANG": "gateway.protocols.router:Router.route", "HANG_WHEN": str(tmp_path / "never")}
+    env = {"HANG": "gateway.decoding.router:Router.route", "HANG_WHEN": str(tmp_path / "never")}
     gateway = patched(env, bus=[slow], device=[PACK])
     eventually(lambda: health(gateway)["uptime_s"] > 3.5)  # With HANG, three seconds are a stall.
     assert fetch(gateway, "/healthz")[0] == 200

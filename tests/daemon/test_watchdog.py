@@ -10,7 +10,7 @@ from tests.support.parts import eventually
 @pytest.mark.parametrize(
     ("method", "thread"),
     [
-        ("gateway.protocols.router:Router.route", "bus-can0"),
+        ("gateway.decoding.router:Router.route", "bus-can0"),
         ("gateway.control.rules.controller:Controller.step", "control"),
     ],
 )

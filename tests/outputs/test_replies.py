@@ -12,7 +12,7 @@ from gateway.outputs.influx import client as client_module
 from gateway.outputs.influx import sender
 from gateway.outputs.influx.client import Reply
 from gateway.outputs.influx.output import InfluxOutput
-from gateway.threads import Crew
+from gateway.system.threads import Crew
 from tests.support.parts import eventually
 from tests.support.scripted import ScriptedDatabase
 

@@ -10,11 +10,11 @@ from random import Random
 import pytest
 from structlog.testing import capture_logs
 
-from gateway.clock import Clock, Stamp
 from gateway.outputs.influx import backlog as backlog_module
 from gateway.outputs.influx.backlog import Backlog
 from gateway.outputs.influx.batch import Batch, compress
 from gateway.outputs.influx.spool import Spool
+from gateway.system.clock import Clock, Stamp
 
 MB = 2**20
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gateway.decoding.router import Router
 from gateway.protocols import PROTOCOLS
-from gateway.protocols.router import Router
 from gateway.simulator.voices import VOICES
 from gateway.telemetry.alarms import ALARMS
 from gateway.telemetry.frame import ERROR, EXTENDED, FD, REMOTE

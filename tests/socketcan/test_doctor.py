@@ -1,7 +1,7 @@
 import subprocess
 
-from gateway.cli.doctor import buses
 from gateway.config import BusConfig
+from gateway.doctor import buses
 from tests.daemon.frames import STATUS
 from tests.socketcan.conftest import CanWire, ip
 from tests.support.decoding import device

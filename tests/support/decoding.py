@@ -4,9 +4,9 @@ import json
 import tomllib
 from pathlib import Path
 
-from gateway.bus.logs import Log
 from gateway.config import DeviceConfig
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
+from gateway.recordings.recording import Recording
 from gateway.telemetry.event import AlarmChange
 from gateway.telemetry.frame import EXTENDED
 from gateway.telemetry.payloads import EventEncoder, state_payload
@@ -69,7 +69,7 @@ def decode(protocol, *frames, **options):
 
 def decode_log(path, *devices):
     router = Router({config.name: config.build() for config in devices})
-    events = [event for each in Log([path.read_bytes()]) for event in router.route([each], each[0] / 1e9)]
+    events = [event for each in Recording([path.read_bytes()]) for event in router.route([each], each[0] / 1e9)]
     return [event_payload(event) for event in events], router
 
 

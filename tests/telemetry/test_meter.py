@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from gateway.totals import TotalsFile
+from gateway.outputs.totals import TotalsFile
 from tests.daemon.frames import PACK
 from tests.protocols.test_greenway import CURRENT, VOLTAGE, reply
 from tests.support.decoding import Rig, decode_log, device, frame, series

@@ -7,10 +7,10 @@ from typing import TypeAlias
 
 from gateway.config import ChargerLimits, DeviceConfig
 from gateway.control.rules.interlocks import tenths
+from gateway.decoding.layout import ByteOrder
 from gateway.protocols import xdy
 from gateway.protocols.chargers import Charger
 from gateway.protocols.greenway.packets import read_request
-from gateway.protocols.layout import ByteOrder
 
 
 class Purpose(Enum):

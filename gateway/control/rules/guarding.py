@@ -6,7 +6,7 @@ from typing import Any, Self
 from gateway.config import ChargerLimits
 from gateway.control.rules import interlocks
 from gateway.control.rules.commands import Refusal
-from gateway.protocols.base import Guard, Protocol
+from gateway.decoding.protocol import Guard, Protocol
 from gateway.telemetry.event import Reading
 from gateway.telemetry.state import DeviceState, Snapshot
 

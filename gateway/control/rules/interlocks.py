@@ -10,7 +10,7 @@ from math import inf
 
 from gateway.config import ChargerLimits
 from gateway.control.rules.commands import Command, Refusal
-from gateway.protocols.base import Guard
+from gateway.decoding.protocol import Guard
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import PERMISSIONS

@@ -24,7 +24,7 @@ from gateway.control.rules.guarding import GuardingPack
 from gateway.control.rules.interlocks import first, tenths
 from gateway.control.rules.patience import Patience
 from gateway.control.rules.stopping import SETTLE_S, Stopping
-from gateway.protocols.base import Guard
+from gateway.decoding.protocol import Guard
 from gateway.protocols.chargers import RUN, Charger
 from gateway.telemetry.event import Event, Reading
 from gateway.telemetry.state import DeviceState, Snapshot

@@ -4,7 +4,7 @@ from math import inf
 
 from gateway.control.rules.allowlist import DONGLE_ID, FAST_REGISTERS, IDENTITY_REGISTERS, READ_REQUESTS
 from gateway.control.rules.gate import Gate
-from gateway.protocols.base import Counters
+from gateway.decoding.protocol import Counters
 from gateway.protocols.greenway.packets import Reassembler
 from gateway.telemetry.state import DeviceState
 

@@ -15,7 +15,7 @@ from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.emergency import EmergencyTimer, emergency
 from gateway.control.rules.gate import Gate
 from gateway.control.rules.lease import ChargerControl
-from gateway.protocols.base import Guard
+from gateway.decoding.protocol import Guard
 from gateway.protocols.xdy import RELAY_ID, XdyOptions
 from gateway.telemetry.event import Event
 from gateway.telemetry.state import DeviceState, Snapshot

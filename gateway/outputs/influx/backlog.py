@@ -10,10 +10,10 @@ from operator import add
 
 import structlog
 
-from gateway.clock import MIN_STEP_NS, Clock
-from gateway.logs import Trouble
 from gateway.outputs.influx.batch import Batch, decompress, retime
 from gateway.outputs.influx.spool import Spool, SpoolError
+from gateway.system.clock import MIN_STEP_NS, Clock
+from gateway.system.logs import Trouble
 
 log = structlog.get_logger()
 

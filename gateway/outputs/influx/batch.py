@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gateway.clock import Stamp
+from gateway.system.clock import Stamp
 
 _GZIP = 31
 

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import structlog
 
-from gateway.clock import Clock
 from gateway.config import InfluxConfig
 from gateway.outputs import Health
 from gateway.outputs.influx.backlog import Backlog
@@ -18,10 +17,11 @@ from gateway.outputs.influx.points import PointMaker
 from gateway.outputs.influx.sealer import Sealer
 from gateway.outputs.influx.sender import Sender
 from gateway.outputs.influx.spool import Spool
+from gateway.system.clock import Clock
+from gateway.system.threads import Crew, join_by
 from gateway.telemetry.event import Change, Event
 from gateway.telemetry.signals import Value
 from gateway.telemetry.state import DeviceState
-from gateway.threads import Crew, join_by
 
 log = structlog.get_logger()
 

@@ -8,13 +8,13 @@ from math import inf
 
 import structlog
 
-from gateway.clock import Clock
 from gateway.outputs.influx.backlog import Backlog
 from gateway.outputs.influx.batch import Batch, compress, retime
 from gateway.outputs.influx.points import PointMaker
 from gateway.outputs.influx.sender import Sender
+from gateway.system.clock import Clock
+from gateway.system.threads import drain
 from gateway.telemetry.event import Change, Event
-from gateway.threads import drain
 
 log = structlog.get_logger()
 

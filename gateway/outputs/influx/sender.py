@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import structlog
 
-from gateway.clock import Clock
 from gateway.config import InfluxConfig
-from gateway.logs import Trouble
 from gateway.outputs.influx.backlog import Backlog
 from gateway.outputs.influx.batch import Batch
 from gateway.outputs.influx.client import Client, Reply
 from gateway.outputs.influx.parcel import Parcel, advice
+from gateway.system.clock import Clock
+from gateway.system.logs import Trouble
 
 log = structlog.get_logger()
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import structlog
 
-from gateway.clock import Stamp
 from gateway.outputs.influx.batch import Batch
+from gateway.system.clock import Stamp
 
 log = structlog.get_logger()
 

@@ -15,16 +15,16 @@ import structlog
 from paho.mqtt.client import topic_matches_sub
 
 from gateway.config import MqttConfig
-from gateway.logs import Trouble
 from gateway.outputs import Health
 from gateway.outputs.mqtt.connection import BrokerError, Connection, Letter
 from gateway.outputs.mqtt.pacing import EventPacer, StatePacer
 from gateway.outputs.mqtt.topics import Topics
+from gateway.system.logs import Trouble
+from gateway.system.threads import Crew, join_by
 from gateway.telemetry.event import AlarmChange, Change, Event
 from gateway.telemetry.payloads import EventEncoder, alarm_payload, state_payload, to_json
 from gateway.telemetry.signals import Value
 from gateway.telemetry.state import DeviceState, Snapshot
-from gateway.threads import Crew, join_by
 
 log = structlog.get_logger()
 

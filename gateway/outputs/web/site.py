@@ -11,13 +11,13 @@ from pathlib import Path
 import structlog
 
 from gateway.config import HttpConfig
-from gateway.logs import Trouble
 from gateway.outputs import Health
 from gateway.outputs.web.server import Response, Server
 from gateway.outputs.web.trend import STEP_S, Trend
+from gateway.system.logs import Trouble
+from gateway.system.threads import Crew
 from gateway.telemetry.payloads import state_payload, to_json
 from gateway.telemetry.state import DeviceState, Snapshot
-from gateway.threads import Crew
 
 log = structlog.get_logger()
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
-from gateway.protocols.base import EXTREMES, Guard, Message, Options, Protocol, Source, UnreadableError, every
+from gateway.decoding.protocol import EXTREMES, Guard, Message, Options, Protocol, Source, UnreadableError, every
 from gateway.protocols.dbc.mapping import Conversion, Rule, conversions, snake_case
 from gateway.protocols.dbc.source import parse
 from gateway.telemetry.derived import add_derived

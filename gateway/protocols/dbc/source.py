@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
-from gateway.encoding import detect_encoding
+from gateway.system.encoding import detect_encoding
 
 if TYPE_CHECKING:
     from cantools.database.can import Message

@@ -8,10 +8,10 @@ from functools import partial
 
 from pydantic import Field
 
-from gateway.protocols.base import Counters, Guard, Message, Options, Protocol
+from gateway.decoding.protocol import Counters, Guard, Message, Options, Protocol
+from gateway.decoding.survey import Finding, Survey
 from gateway.protocols.greenway.packets import Reassembler
 from gateway.protocols.greenway.registers import REGISTERS
-from gateway.protocols.survey import Finding, Survey
 from gateway.telemetry.event import Reading
 from gateway.telemetry.state import Lifetime
 

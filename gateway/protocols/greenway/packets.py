@@ -8,7 +8,7 @@ and length and checksum decide. A lost frame then costs its own packet and never
 from math import inf
 from typing import NamedTuple
 
-from gateway.protocols.base import Counters
+from gateway.decoding.protocol import Counters
 
 REPLY_HEADERS = (b"\x47\x16\x00", b"\x47\x16\x01")
 HEADER_LENGTH = 5

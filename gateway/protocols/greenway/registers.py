@@ -5,7 +5,7 @@ from datetime import date, datetime
 from functools import partial
 from typing import NamedTuple
 
-from gateway.protocols.layout import (
+from gateway.decoding.layout import (
     Alarm,
     Cell,
     Choice,

@@ -6,8 +6,8 @@ from math import inf, isfinite
 
 from pydantic import Field
 
-from gateway.protocols.base import EXTREMES, Guard, Integer, Message, Options, Protocol, Trial, every
-from gateway.protocols.survey import Finding, Survey
+from gateway.decoding.protocol import EXTREMES, Guard, Integer, Message, Options, Protocol, Trial, every
+from gateway.decoding.survey import Finding, Survey
 from gateway.protocols.tritium import frames
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import MAX_CMUS

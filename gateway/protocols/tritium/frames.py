@@ -3,7 +3,7 @@
 import struct
 from typing import Any
 
-from gateway.protocols.layout import Choice, Layout, Number, alarm, flag
+from gateway.decoding.layout import Choice, Layout, Number, alarm, flag
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.derived import add_derived
 from gateway.telemetry.event import Reading

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.bus.logs import Log, LogError
+from gateway.recordings.recording import Recording, RecordingError
 from gateway.telemetry.frame import ERROR, EXTENDED, FD, REMOTE
 from tests.support.decoding import frame
 from tests.support.parts import capture
@@ -163,7 +163,7 @@ def _utc(monkeypatch):
 
 
 def read(data, chunk=7):
-    log = Log(data[at : at + chunk] for at in range(0, len(data), chunk))
+    log = Recording(data[at : at + chunk] for at in range(0, len(data), chunk))
     return list(log), log
 
 
@@ -267,32 +267,32 @@ def test_a_cut_binary_file_gives_its_frames_and_then_says_so(blf):
     text = "".join(f"(1.{n:06}) can0 123#{n:08X}\n" for n in range(5000)).encode()
     for data in (blf, gzip.compress(text)):
         frames = []
-        with pytest.raises(LogError, match="cut"):
-            frames.extend(Log([data[:-40]]))
+        with pytest.raises(RecordingError, match="cut"):
+            frames.extend(Recording([data[:-40]]))
         assert len(frames) > 1000
 
 
 @pytest.mark.parametrize("data", [b"", b"hello\n", b"a,b\n1,2\n", b"\x89PNG\r\n\x1a\n" + bytes(9000), b"t1\n" * 50_000])
 def test_a_file_that_is_no_log_is_refused_with_the_formats(data):
-    with pytest.raises(LogError, match=r"candump -L, .*PCAN TRC.*Vector BLF"):
+    with pytest.raises(RecordingError, match=r"candump -L, .*PCAN TRC.*Vector BLF"):
         read(data, chunk=65536)
 
 
 def test_an_endless_line_is_refused_at_once():
-    with pytest.raises(LogError, match="line 4 is longer than the limit of 4096"):
-        list(Log(itertools.chain([SAMPLES["candump"][0].encode()], itertools.repeat(b"A" * 1000))))
+    with pytest.raises(RecordingError, match="line 4 is longer than the limit of 4096"):
+        list(Recording(itertools.chain([SAMPLES["candump"][0].encode()], itertools.repeat(b"A" * 1000))))
 
 
 def test_memory_is_flat():
     tracemalloc.start()
-    count = sum(1 for _ in Log(f"(1.0) can{n} {n:08X}#00\ngarbage\n".encode() for n in range(30_000)))
+    count = sum(1 for _ in Recording(f"(1.0) can{n} {n:08X}#00\ngarbage\n".encode() for n in range(30_000)))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert (count, peak < 1_500_000) == (30_000, True)  # Keeping even the channels' names would take twice that.
 
 
 def test_one_channel_of_several():
-    log = Log([b"(1.0) can0 123#01\n(1.0) can1 123#02\n"], "can1")
+    log = Recording([b"(1.0) can0 123#01\n(1.0) can1 123#02\n"], "can1")
     assert ([data for _, _, data in log], log.channels) == ([b"\2"], {"can0", "can1"})
 
 
@@ -304,8 +304,8 @@ def test_garbling_never_crashes(name, data):
     for _ in range(3):
         at = data.draw(st.integers(0, len(text) - 1))
         text[at : at + 1] = data.draw(st.sampled_from([b"", b"9" * 30, b"-", b" ", b"\xff", b"x", b"0", b"\n", b":"]))
-    with suppress(LogError):
-        assert all(0 <= at < 2**63 and (len(data) <= 8 or can_id & FD) for at, can_id, data in Log([bytes(text)]))
+    with suppress(RecordingError):
+        assert all(0 <= at < 2**63 and (len(data) <= 8 or can_id & FD) for at, can_id, data in Recording([bytes(text)]))
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
+from gateway.decoding.survey import Finding, Survey
 from gateway.protocols import PROTOCOLS
-from gateway.protocols.survey import Finding, Survey
 
 
 class Recognised(NamedTuple):

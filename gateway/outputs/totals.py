@@ -16,7 +16,7 @@ from pathlib import Path
 
 import structlog
 
-from gateway.logs import Trouble
+from gateway.system.logs import Trouble
 from gateway.telemetry.meter import TOTALS, Meter
 
 log = structlog.get_logger()

@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.cli.doctor.buses import check_interface
+from gateway.doctor.buses import check_interface
 from tests.daemon.frames import PACK, STATUS
 from tests.support.gateway import Gateway, cli
 from tests.support.parts import free_port

@@ -7,7 +7,7 @@ times, and cannot say which line was bad.
 import re
 from datetime import datetime
 
-from gateway.bus.logs.base import (
+from gateway.recordings.base import (
     DAY_NS,
     SECOND_NS,
     Entry,

@@ -1,6 +1,6 @@
 import pytest
 
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
 from gateway.telemetry.event import AlarmChange

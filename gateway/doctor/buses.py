@@ -7,13 +7,13 @@ from typing import Any
 
 from gateway.bus.inspect import link_details
 from gateway.bus.link import LinkError
-from gateway.cli.doctor.verdict import Verdict
 from gateway.cli.sources import listen
 from gateway.config import BusConfig, DeviceConfig
+from gateway.decoding.recognition import recognise
+from gateway.decoding.router import Router
+from gateway.decoding.survey import Survey
+from gateway.doctor.verdict import Verdict
 from gateway.protocols import PROTOCOLS
-from gateway.protocols.recognition import recognise
-from gateway.protocols.router import Router
-from gateway.protocols.survey import Survey
 
 MAX_FRAMES = 200_000
 WIRING = "check the bit rate, the overlay's oscillator against the crystal, CAN-H and CAN-L, and 60 Ω between them"

@@ -7,9 +7,9 @@ from itertools import repeat
 from math import inf
 from typing import Any
 
+from gateway.decoding.protocol import Counters, Message, Protocol, UnreadableError
+from gateway.decoding.vetting import IDENTIFIER, vetted
 from gateway.protocols import BUILT_IN
-from gateway.protocols.base import Counters, Message, Protocol, UnreadableError
-from gateway.protocols.vetting import IDENTIFIER, vetted
 from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
 from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame

@@ -7,14 +7,14 @@ import time
 from collections.abc import Iterator
 from datetime import datetime
 
-from gateway.cli.doctor.verdict import Verdict
-from gateway.clock import Clock
 from gateway.config import Config
+from gateway.doctor.verdict import Verdict
 from gateway.outputs.influx.batch import compress
 from gateway.outputs.influx.client import Client
 from gateway.outputs.influx.parcel import remedy
 from gateway.outputs.mqtt.connection import BrokerError, Connection, Letter
 from gateway.outputs.mqtt.topics import Topics
+from gateway.system.clock import Clock
 
 ANSWER_TIMEOUT_S = 5
 

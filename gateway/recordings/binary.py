@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from gateway.bus.logs.base import Entry
-from gateway.bus.logs.lines import LogError
+from gateway.recordings.base import Entry
+from gateway.recordings.lines import RecordingError
 
 GZIP_MARK, BLF_MARK = b"\x1f\x8b", b"LOGG"
 CHUNK_BYTES = 65536
@@ -45,7 +45,7 @@ def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
             while chunk := file.read1(CHUNK_BYTES):
                 yield chunk
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise LogError(f"the gzip file is cut or damaged: {error}") from None
+        raise RecordingError(f"the gzip file is cut or damaged: {error}") from None
 
 
 def read_blf(chunks: Iterator[bytes]) -> Iterator[Entry]:
@@ -60,6 +60,6 @@ def read_blf(chunks: Iterator[bytes]) -> Iterator[Entry]:
             channel = message.channel + 1 if isinstance(message.channel, int) else ""  # As Vector counts.
             yield str(channel), to_frame(message, round(message.timestamp * 1e6) * 1000)
     except (BLFParseError, ValueError, struct.error, zlib.error) as error:
-        raise LogError(f"the BLF file is damaged near byte {stream.position}: {error}") from None
+        raise RecordingError(f"the BLF file is damaged near byte {stream.position}: {error}") from None
     if stream.position < reader.file_size:
-        raise LogError(f"the BLF file is cut: it has {stream.position} of its {reader.file_size} bytes")
+        raise RecordingError(f"the BLF file is cut: it has {stream.position} of its {reader.file_size} bytes")

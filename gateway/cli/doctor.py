@@ -15,8 +15,8 @@ def doctor(
     from rich.console import Console
     from rich.text import Text
 
-    from gateway import logs, state_dir
-    from gateway.cli.doctor import buses, services
+    from gateway.doctor import buses, services
+    from gateway.system import logs, state_dir
 
     settings, console, failed = load_config(config), Console(soft_wrap=True), False
     logs.configure("error")

@@ -8,8 +8,8 @@ from typing import Annotated, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from gateway.protocols.layout import Alarm, Layout
-from gateway.protocols.survey import Finding, Survey
+from gateway.decoding.layout import Alarm, Layout
+from gateway.decoding.survey import Finding, Survey
 from gateway.telemetry.event import Kind, Reading
 from gateway.telemetry.signals import PERMISSIONS, Signal
 from gateway.telemetry.state import Lifetime

@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import lru_cache
 from itertools import pairwise
 
-from gateway.bus.logs.base import SECOND_NS, Entry, TextFormat, epoch_ns, identifier, nanoseconds, payload
+from gateway.recordings.base import SECOND_NS, Entry, TextFormat, epoch_ns, identifier, nanoseconds, payload
 from gateway.telemetry.frame import ERROR, FD, ID_MASK, REMOTE, Frame, format_id
 
 _FLAGS = re.IGNORECASE | re.ASCII

@@ -7,12 +7,12 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Self
 
-from gateway.encoding import detect_encoding
+from gateway.system.encoding import detect_encoding
 
 MAX_LINE_LENGTH = 4096
 
 
-class LogError(Exception):
+class RecordingError(Exception):
     """The log cannot be read, or not any further. The text says why."""
 
 
@@ -56,7 +56,9 @@ def _blocks(chunks: Iterable[bytes]) -> Iterator[list[str]]:
         if max(map(len, lines)) > MAX_LINE_LENGTH:
             good = list(itertools.takewhile(lambda line: len(line) <= MAX_LINE_LENGTH, lines))
             yield good
-            raise LogError(f"line {count + len(good) + 1} is longer than the limit of {MAX_LINE_LENGTH} characters")
+            raise RecordingError(
+                f"line {count + len(good) + 1} is longer than the limit of {MAX_LINE_LENGTH} characters"
+            )
         partial = lines.pop()
         count += len(lines)
         yield lines

@@ -4,7 +4,7 @@ import re
 from itertools import takewhile
 from typing import ClassVar
 
-from gateway.bus.logs.base import DAY_NS, Entry, TextFormat, identifier, time_of_day_ns
+from gateway.recordings.base import DAY_NS, Entry, TextFormat, identifier, time_of_day_ns
 
 
 class _Table(TextFormat):

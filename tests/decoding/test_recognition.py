@@ -2,10 +2,10 @@ from random import Random
 
 import pytest
 
-from gateway.bus.logs import Log
+from gateway.decoding.recognition import recognise
+from gateway.decoding.survey import Survey
 from gateway.protocols import PROTOCOLS
-from gateway.protocols.recognition import recognise
-from gateway.protocols.survey import Survey
+from gateway.recordings.recording import Recording
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
 from gateway.simulator.voices import VOICES
@@ -54,7 +54,7 @@ def test_each_simulated_device_is_recognised_with_its_options_and_as_nothing_els
     ],
 )
 def test_real_recordings(name, devices):
-    results = scan(Log([capture(name).read_bytes()]))
+    results = scan(Recording([capture(name).read_bytes()]))
     assert [{"protocol": d.protocol, **d.finding.options} for d in results] == devices
 
 

@@ -5,15 +5,13 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from gateway.bus.logs import binary
-from gateway.bus.logs.base import SECOND_NS, Entry, TextFormat
-from gateway.bus.logs.candump import CandumpLog, CandumpScreen
-from gateway.bus.logs.lines import Lines, LogError, peek
-from gateway.bus.logs.tables import SavvyCan, TritiumCsv
-from gateway.bus.logs.traces import BusMaster, PcanTrace, Slcan, VectorAsc
+from gateway.recordings import binary
+from gateway.recordings.base import SECOND_NS, Entry, TextFormat
+from gateway.recordings.candump import CandumpLog, CandumpScreen
+from gateway.recordings.lines import Lines, RecordingError, peek
+from gateway.recordings.tables import SavvyCan, TritiumCsv
+from gateway.recordings.traces import BusMaster, PcanTrace, Slcan, VectorAsc
 from gateway.telemetry.frame import Frame
-
-__all__ = ["Log", "LogError"]
 
 FORMATS = (CandumpLog, CandumpScreen, SavvyCan, TritiumCsv, PcanTrace, VectorAsc, BusMaster, Slcan)
 BLF = "Vector BLF"
@@ -42,8 +40,8 @@ class Skipped:
             self.first.append(number)
 
 
-class Log:
-    """Iterate once for the frames. The attributes hold from the first frame on; iterating raises LogError."""
+class Recording:
+    """Iterate once for the frames. The attributes hold from the first frame on; iterating raises RecordingError."""
 
     def __init__(self, chunks: Iterable[bytes], channel: str | None = None) -> None:
         """With a `channel`, the frames of the log's other channels are left out."""
@@ -70,7 +68,7 @@ class Log:
         else:
             blocks = (block for block in self._read_text(Lines(chunks)) if block)
         if (first := next(blocks, None)) is None:
-            raise LogError("it holds no CAN frames")
+            raise RecordingError("it holds no CAN frames")
         self.dated = first[0][1][0] >= YEAR_2000_NS
         for block in itertools.chain([first], blocks):
             if len(self.channels) < MAX_CHANNELS:
@@ -100,10 +98,10 @@ class Log:
                         self.skipped = skipped
                         return text_format, entry
             cause = "no CAN frame found"
-        except LogError as error:
+        except RecordingError as error:
             cause = str(error)
         names = ", ".join([*(kind.name for kind in FORMATS), BLF])
-        raise LogError(f"{cause}. These are the formats that can be read, gzipped or not: {names}")
+        raise RecordingError(f"{cause}. These are the formats that can be read, gzipped or not: {names}")
 
 
 def _tidy(line: str) -> str:

@@ -1,7 +1,7 @@
 import pytest
 import structlog
 
-from gateway import logs
+from gateway.system import logs
 
 
 def test_a_flood_of_one_line_is_cut_off_and_then_counted(monkeypatch):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from math import isfinite
 
-from gateway.protocols.base import UnreadableError
+from gateway.decoding.protocol import UnreadableError
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
 from gateway.telemetry.signals import RESERVED_NAMES, Signal

@@ -1,0 +1,1 @@
+"""From frames to events, for any protocol. It knows no device. Pure: time is an argument."""

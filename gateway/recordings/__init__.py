@@ -1,0 +1,1 @@
+"""Recorded CAN traffic, in the formats that people have."""
