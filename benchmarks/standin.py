@@ -41,7 +41,7 @@ def main() -> None:
 
     def take_commands() -> None:
         for line in open(0, "rb", buffering=0):  # noqa: SIM115
-            daemon.control.submit(Command(**json.loads(line)))
+            daemon.inbox.submit(Command(**json.loads(line)))
 
     threading.Thread(target=take_commands, daemon=True).start()
     sys.exit(not daemon.run(should_stop))

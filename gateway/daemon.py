@@ -5,18 +5,25 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from pathlib import Path
 
 import structlog
 
 from gateway import __version__
 from gateway.bus.reader import BusReader
-from gateway.config import BusConfig, Config, DeviceConfig
+from gateway.config import BusConfig, Config
+from gateway.control.audit import Audit
+from gateway.control.channel import Channel
+from gateway.control.inbox import Inbox
+from gateway.control.port import BusPort
 from gateway.control.service import ControlService
 from gateway.decoding.router import Router
 from gateway.outputs import Health, Output
 from gateway.outputs.influx.output import InfluxOutput
 from gateway.outputs.mqtt.homeassistant import Discovery
+from gateway.outputs.mqtt.mailbox import Mailbox
 from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.mqtt.topics import Topics
 from gateway.outputs.totals import TotalsFile
 from gateway.outputs.web.site import Site
 from gateway.system import state_dir, systemd
@@ -42,23 +49,19 @@ class StartError(Exception):
 class Bus:
     """One bus: its reader feeds its router, which feeds the interlocks and then the outputs."""
 
-    control: ControlService
-
-    def __init__(self, config: BusConfig, devices: Sequence[DeviceConfig], outputs: Sequence[Output]) -> None:
+    def __init__(self, config: BusConfig, router: Router, inbox: Inbox, outputs: Sequence[Output]) -> None:
         self.name = config.name
-        self.router = Router({device.name: device.build() for device in devices})
-        self.reader = BusReader(config, self.router.can_ids, self._deliver)
+        self.router = router
+        can_ids = router.can_ids | {can_id & ~ECHO for can_id in inbox.watched_ids[config.name]}
+        self.reader = BusReader(config, can_ids, self._deliver)
+        self._inbox = inbox
         self._outputs = outputs
         self._next_expiry = 0.0
 
-    def connect(self, control: ControlService) -> None:
-        self.control = control
-        self.reader.can_ids |= {can_id & ~ECHO for can_id in control.watched_ids[self.name]}
-
     def _deliver(self, frames: list[Frame], arrived: float) -> None:
-        self.control.overhear(self.name, frames)
+        self._inbox.overhear(self.name, frames)
         events = self.router.route(frames, arrived)
-        self.control.observe(events)
+        self._inbox.observe(events)
         changes: Sequence[Change] = ()
         if self.router.changes or arrived >= self._next_expiry:
             self._next_expiry = arrived + EXPIRE_INTERVAL_S
@@ -101,33 +104,50 @@ def _log_change(change: Change) -> None:
         log.info("alarm cleared", device=device, alarm=change.alarm)
 
 
+def _claim(folder: Path) -> None:
+    try:
+        state_dir.claim(folder)
+    except state_dir.InUseError as error:
+        raise StartError(str(error)) from None
+    except OSError as error:  # Such as a card gone read-only. Live telemetry still has its worth.
+        log.error("state_dir unavailable; nothing will survive a restart", reason=str(error))
+
+
+def _open_audit(folder: Path) -> Audit:
+    try:
+        return Audit(folder)
+    except OSError as error:
+        raise StartError(f"commands need an audit file in state_dir: {error}") from None
+
+
 class Daemon:
     def __init__(self, config: Config) -> None:
         self.config = config
-        try:
-            state_dir.claim(config.state_dir)
-        except state_dir.InUseError as error:
-            raise StartError(str(error)) from None
-        except OSError as error:  # Such as a card gone read-only. Live telemetry still has its worth.
-            log.error("state_dir unavailable; nothing will survive a restart", reason=str(error))
-        self.outputs: list[Output] = []
-        self.buses = [Bus(bus, config.devices_on(bus), self.outputs) for bus in config.bus]
-        self.states = [state for bus in self.buses for state in bus.router.states.values()]
-        mqtt = MqttOutput(config.mqtt, config.gateway_id, self.states) if config.mqtt else None
+        _claim(config.state_dir)
+        routers = {bus.name: Router({d.name: d.build() for d in config.devices_on(bus)}) for bus in config.bus}
+        states = {name: state for router in routers.values() for name, state in router.states.items()}
+        self.states = list(states.values())
+
+        # Threads meet at the inbox and the mailbox, so everything else can be built in one direction.
+        self.inbox = Inbox(config, states)
+        mailbox = Mailbox(Topics(config.mqtt.prefix, config.gateway_id)) if config.mqtt else None
         influx = (
             InfluxOutput(config.influx, config.gateway_id, self.states, config.state_dir) if config.influx else None
         )
-        self.outputs += filter(None, (mqtt, influx))
-        states = {state.device.name: state for state in self.states}
-        try:
-            self.control = ControlService(config, states, {bus.name: bus.reader for bus in self.buses}, mqtt, influx)
-        except OSError as error:
-            raise StartError(f"commands need an audit file in state_dir: {error}") from None
-        for bus in self.buses:
-            bus.connect(self.control)
-        if mqtt and config.mqtt and config.mqtt.homeassistant:
-            Discovery(mqtt, config.gateway_id, config.mqtt.homeassistant_prefix)
-        self._totals = TotalsFile(config.state_dir, {k: v for bus in self.buses for k, v in bus.router.meters.items()})
+        audit = _open_audit(config.state_dir) if config.commands.enabled else None
+        channel = Channel(config.commands, mailbox, influx, audit, self.inbox.submit)
+        mqtt = None
+        if config.mqtt and mailbox:
+            prefix = config.mqtt.homeassistant_prefix
+            discovery = Discovery(mailbox, config.gateway_id, prefix) if config.mqtt.homeassistant else None
+            mqtt = MqttOutput(config.mqtt, self.states, mailbox, channel.receive, discovery)
+        self.outputs: list[Output] = [output for output in (mqtt, influx) if output]
+        self.buses = [Bus(bus, routers[bus.name], self.inbox, self.outputs) for bus in config.bus]
+        ports = {bus.name: BusPort(bus.reader) for bus in self.buses}
+        self.control = ControlService(config, states, ports, self.inbox, channel, audit)
+
+        meters = {name: meter for router in routers.values() for name, meter in router.meters.items()}
+        self._totals = TotalsFile(config.state_dir, meters)
         self._saving: threading.Thread | None = None
         self.site = Site(config.http, config.gateway_id, self.states, self.health)
         self._crew = Crew()

@@ -1,14 +1,18 @@
 import itertools
 import os
+import time
 from contextlib import ExitStack
 from types import SimpleNamespace
 
 import pytest
 
+from tests.control.rig import TC, XDY
 from tests.support.clients import Listener
+from tests.support.commanding import Client, commanded
 from tests.support.gateway import Gateway
+from tests.support.parts import eventually
 from tests.support.servers import InfluxDB, Mosquitto
-from tests.support.wires import SlcanWire
+from tests.support.wires import SlcanWire, simulated
 
 _numbers = itertools.count()
 
@@ -67,3 +71,12 @@ def launch(tmp_path):
             return gateway.start(**env or {})
 
         yield start
+
+
+@pytest.fixture
+def commandable(launch, wire, broker, listener):
+    """A gateway with simulated devices, ready for commands."""
+    with simulated(wire, XDY, TC):
+        gateway, client = launch(**commanded(wire.config, broker)), Client(listener)
+        eventually(lambda: time.sleep(0.5) or client.ask(action="relay.arm", device="pack")["status"] == "accepted")
+        yield gateway

@@ -12,10 +12,10 @@ from serial import SerialBase
 from gateway.bus.age import WAIT_SLICE_S, QueueAge
 from gateway.bus.courier import Courier
 from gateway.bus.echoes import Echoes
-from gateway.bus.link import MAX_BURST, NAP_S, STUCK_S, LinkError, LinkState, open_bus, to_frame, to_message
+from gateway.bus.link import MAX_BURST, NAP_S, STUCK_S, LinkError, LinkState, open_bus, to_message
 from gateway.bus.silence import SilenceWatch, is_networked
 from gateway.config import BusConfig
-from gateway.telemetry.frame import Frame
+from gateway.telemetry.frame import Frame, to_frame
 
 MAX_BURST_S = 0.005
 LOOK_INTERVAL_S = 0.02

@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import can
 
 from gateway.config import BusConfig
-from gateway.telemetry.frame import ERROR, EXTENDED, FD, ID_MASK, REMOTE, Frame
+from gateway.telemetry.frame import EXTENDED, ID_MASK, Frame
 
 LinkState: TypeAlias = Literal["up", "down", "missing", "bus_off"]
 
@@ -70,16 +70,6 @@ def open_bus(config: BusConfig, back_end: Callable[..., can.BusABC] | None = Non
         return can.Bus(config.channel, config.interface, ignore_config=True, **arguments)
     except Exception as error:  # Each of python-can's back ends fails in its own way.
         raise LinkError("missing", f"cannot open {config.interface} {config.channel}: {error}") from error
-
-
-def to_frame(message: can.Message, time_ns: int) -> Frame:
-    can_id = message.arbitration_id
-    too_wide = not 0 <= can_id <= (ID_MASK if message.is_extended_id else 0x7FF)
-    cut_short = len(message.data) < min(message.dlc, 8) and not message.is_remote_frame
-    if message.is_error_frame or too_wide or cut_short:
-        return time_ns, ERROR, b""
-    flags = EXTENDED * message.is_extended_id | REMOTE * message.is_remote_frame | FD * message.is_fd
-    return time_ns, can_id | flags, bytes(message.data)
 
 
 def to_message(can_id: int, data: bytes) -> can.Message:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,13 +12,8 @@ from gateway.cli import sources
 from gateway.cli.common import USAGE, ConfigPath, fail, load_config, say
 
 if TYPE_CHECKING:
-    from gateway.config import Config, InfluxConfig
+    from gateway.config import Config
     from gateway.decoding.router import Router
-    from gateway.recordings.recording import Recording
-    from gateway.telemetry.frame import Frame
-
-BYTES_PER_WRITE = 500_000
-RETRY_PAUSES_S = (1, 2, 5)
 
 
 def backfill(
@@ -38,40 +31,42 @@ def backfill(
     from rich.console import Console
     from rich.progress import Progress
 
-    from gateway.outputs.influx.points import PointMaker
+    from gateway.outputs.influx.backfill import Backfill, BackfillError
     from gateway.recordings.lines import RecordingError
+    from gateway.recordings.timing import UndatedError, dated
     from gateway.system import logs
 
     settings, start_ns = load_config(config), _parse_start(start)
     if settings.influx is None:
         fail("the configuration has no [influx] table", USAGE)
     logs.configure("warning")
-    router, upload, problem = _router(settings, bus), _Upload(settings.influx, settings.gateway_id), None
-    maker = PointMaker(settings.gateway_id, settings.influx.min_interval_s, list(router.states.values()))
-    span_ns: list[int] = []
-    clock = sources.FrameClock()
+    router, problem = _router(settings, bus), None
+    upload = Backfill(settings.influx, settings.gateway_id, router)
     with Progress(console=(console := Console(stderr=True)), disable=not console.is_terminal) as progress:
         task = progress.add_task("Importing", total=Path(log).stat().st_size if Path(log).is_file() else None)
         source = sources.open_recording(log, channel, lambda size: progress.advance(task, size))
         try:
-            for frame in _dated(source, start_ns):
-                time_ns, (now,) = frame[0], clock.arrivals([frame])
-                upload.add(
-                    maker.events(router.route([frame], now), now) + maker.alarms(router.take_changes(now), now, time_ns)
-                )
-                span_ns = [span_ns[0] if span_ns else time_ns, time_ns]
-        except RecordingError as error:
-            problem = f"{log}: {error}"
-        upload.add(maker.remainder())
-        upload.flush()
-    if span_ns:
+            try:
+                upload.add(dated(source, start_ns))
+            except RecordingError as error:  # What came before the fault is still stored.
+                problem = f"{log}: {error}"
+            upload.finish()
+        except UndatedError:
+            fail(f"this {source.format} log has no date: say when its first frame was, with --start", USAGE)
+        except BackfillError as error:
+            fail(f"{error}\nit is safe to run the import again")
+    if upload.first_ns is not None:
+        span_ns = upload.first_ns, upload.last_ns
         sources.report_decoding(router)
         first, last = (datetime.fromtimestamp(at / 1e9, UTC).strftime("%Y-%m-%d %H:%M:%S") for at in span_ns)
         say(f"{upload.written} points written, from {first} to {last} UTC")
     sources.report_recording(source, channel)
-    if problem or upload.rejected or not upload.written:
-        rejected = f"the database rejected {upload.rejected} points; are they older than the bucket's retention?"
-        fail(problem or (rejected if upload.rejected else "no frame is from a configured device; try `scan`"))
+    if problem:
+        fail(problem)
+    if upload.rejected:
+        fail(f"the database rejected {upload.rejected} points; are they older than the bucket's retention?")
+    if not upload.written:
+        fail("no frame is from a configured device; try `scan`")
 
 
 def _parse_start(text: str | None) -> int | None:
@@ -94,48 +89,3 @@ def _router(settings: Config, name: str | None) -> Router:
         fail(f"give --bus: one of {', '.join(bus.name for bus in settings.bus)}", USAGE)
     # Totals counted from the log's start would fight with those of the gateway's own meters.
     return Router({device.name: device.build() for device in settings.devices_on(buses[0])}, totals=False)
-
-
-def _dated(log: Recording, start_ns: int | None) -> Iterator[Frame]:
-    shift_ns = None
-    for time_ns, can_id, data in log:
-        if shift_ns is None:
-            if start_ns is None and not log.dated:
-                fail(f"this {log.format} log has no date: say when its first frame was, with --start", USAGE)
-            shift_ns = 0 if start_ns is None else start_ns - time_ns
-        yield time_ns + shift_ns, can_id, data
-
-
-class _Upload:
-    """Straight to the database: the log is its own spool."""
-
-    def __init__(self, config: InfluxConfig, gateway_id: str) -> None:
-        from gateway.outputs.influx.client import Client
-        from gateway.outputs.influx.lines import LineEncoder
-
-        self.written = self.rejected = 0
-        self._client, self._probe = Client(config), LineEncoder(gateway_id).known_good_point
-        self._texts: list[str] = []
-        self._size = 0
-
-    def add(self, text: str) -> None:
-        if text:
-            self._texts.append(text)
-            self._size += len(text)
-            if self._size >= BYTES_PER_WRITE:
-                self.flush()
-
-    def flush(self) -> None:
-        from gateway.outputs.influx.parcel import Parcel, advice
-        from gateway.outputs.influx.sender import retry_after_s
-
-        parcel, pauses = Parcel("".join(self._texts).encode(), self._probe), iter(RETRY_PAUSES_S)
-        self._texts, self._size = [], 0
-        while not parcel.done:
-            if failure := parcel.advance(self._client.write):
-                passing = failure.status in (0, 429) or failure.status >= 500
-                if not passing or (pause_s := next(pauses, None)) is None:
-                    fail(f"{advice(failure, self._client.config.bucket)}\nit is safe to run the import again")
-                time.sleep(max(pause_s, retry_after_s(failure)))
-        self.written += parcel.written
-        self.rejected += parcel.rejected

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
@@ -19,9 +18,6 @@ from gateway.cli.scan import describe
 if TYPE_CHECKING:
     from gateway.config import DeviceConfig
     from gateway.telemetry.frame import Frame
-
-# A stream is held back for this long, or this many frames, while its devices are recognised.
-HEAD_NS, HEAD_FRAMES = 3_000_000_000, 50_000
 
 
 class Format(StrEnum):
@@ -40,27 +36,29 @@ def decode(
 ) -> None:
     """Print the events in a log or on a bus, and a summary on stderr. With no --device, scan for them first."""
     from gateway.bus.link import LinkError
+    from gateway.bus.listening import listen
     from gateway.cli.printing import CsvPrinter, JsonPrinter
+    from gateway.decoding.recognition import split_head
     from gateway.decoding.router import Router
     from gateway.recordings.lines import RecordingError
+    from gateway.recordings.timing import FrameClock
     from gateway.system.threads import tune_interpreter
 
     devices = parse_devices(device or ())
     source = None if log is None else sources.open_recording(log, channel)
-    blocks = (
-        source.blocks()
-        if source
-        else sources.listen(sources.bus_config(interface, channel, bitrate), until_stopped(seconds))
-    )
+    if source:
+        blocks = source.blocks()
+    else:
+        blocks = listen(sources.bus_config(interface, channel, bitrate), until_stopped(seconds))
     router, problem = None, None
     try:
         if not devices and log and Path(log).is_file():
             devices = _recognise(sources.open_recording(log, channel))
         elif not devices:
-            head, blocks = _split_head(blocks)
+            head, blocks = split_head(blocks)
             devices = _recognise(head)
         router = Router({config.name: config.build() for config in devices})
-        printer, clock = CsvPrinter() if output == Format.CSV else JsonPrinter(), sources.FrameClock()
+        printer, clock = CsvPrinter() if output == Format.CSV else JsonPrinter(), FrameClock()
         tune_interpreter()
         for block in blocks:
             printer.show(router.route_each(block, clock.arrivals(block)))
@@ -76,27 +74,16 @@ def decode(
         fail(problem)
 
 
-def _split_head(blocks: Iterator[list[Frame]]) -> tuple[list[Frame], Iterator[list[Frame]]]:
-    """The first frames, and all the blocks again."""
-    head: list[Frame] = []
-    for block in blocks:
-        head += block
-        if len(head) >= HEAD_FRAMES or (head and head[-1][0] - head[0][0] >= HEAD_NS):
-            break
-    return head, itertools.chain([head], blocks)
-
-
 def _recognise(frames: Iterable[Frame]) -> list[DeviceConfig]:
     from gateway.config import DeviceConfig, plugins
     from gateway.decoding.recognition import recognise
     from gateway.decoding.survey import Survey
     from gateway.recordings.lines import RecordingError
 
-    plugins.register_all()
     survey = Survey()
     with suppress(RecordingError):  # Decoding meets the same fault, and reports it after the frames before it.
         survey.add(frames)
-    found = recognise(survey)
+    found = recognise(survey, plugins.every_protocol())
     for line in describe(found):
         say(line)
     if survey.frames and all(device.finding.doubt for device in found):

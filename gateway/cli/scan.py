@@ -15,7 +15,6 @@ from gateway.cli.sources import (
     Interface,
     LogName,
     bus_config,
-    listen,
     open_recording,
     report_recording,
 )
@@ -37,12 +36,12 @@ def scan(
 ) -> None:
     """Recognise the devices in a log, or on a bus in 5 s of listening, and print their [[device]] tables."""
     from gateway.bus.link import LinkError
+    from gateway.bus.listening import listen
     from gateway.config import plugins
     from gateway.decoding.recognition import recognise
     from gateway.decoding.survey import Survey
     from gateway.recordings.lines import RecordingError
 
-    plugins.register_all()
     survey = Survey()
     try:
         if log is None:
@@ -58,7 +57,7 @@ def scan(
         if not survey.frames:
             fail(f"{log}: {error}")
         say(f"{log}: {error}; what follows is from the frames before that")
-    devices = recognise(survey)
+    devices = recognise(survey, plugins.every_protocol())
     say(f"{survey.frames} frames, {survey.error_frames} of them error frames")
     for line in (*describe(devices), *_unknown_ids(survey, devices)):
         say(line)
@@ -71,7 +70,8 @@ def scan(
 
 def describe(devices: Sequence[Recognised]) -> Iterator[str]:
     for name, protocol, finding in devices:
-        yield f"{name}: {'perhaps ' * bool(finding.doubt)}{protocol}: {finding.evidence}"
+        verdict = f"perhaps {protocol}" if finding.doubt else protocol
+        yield f"{name}: {verdict}: {finding.evidence}"
         yield from (f"  {remark}" for remark in (finding.doubt, finding.advice) if remark)
 
 
@@ -80,15 +80,19 @@ def _unknown_ids(survey: Survey, devices: Sequence[Recognised]) -> Iterator[str]
 
     if unknown := sorted(survey.ids.keys() - {can_id for device in devices for can_id in device.finding.can_ids}):
         listed = ", ".join(f"{format_id(can_id)} ({survey.ids[can_id].count})" for can_id in unknown[:MAX_IDS_LISTED])
-        more = ", ..." * (len(unknown) > MAX_IDS_LISTED)
+        more = ", ..." if len(unknown) > MAX_IDS_LISTED else ""
         yield f"{len(unknown)} unknown ids, with their frame counts: {listed}{more}"
 
 
 def _table(device: Recognised) -> str:
     lines = ["[[device]]"]
-    lines += [f"{key} = {f'0x{v:X}' if type(v) is int else json.dumps(v)}" for key, v in device.keys.items()]
+    lines += [f"{key} = {_toml(value)}" for key, value in device.keys.items()]
     if device.finding.doubt:
         lines = [f"# {line}" for line in (f"Perhaps, but {device.finding.doubt}.", *lines)]
     if device.finding.advice:
         lines.append(f"# Note: {device.finding.advice}.")
     return "".join(f"{line}\n" for line in lines)
+
+
+def _toml(value: object) -> str:
+    return f"0x{value:X}" if type(value) is int else json.dumps(value)

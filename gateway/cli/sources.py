@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +15,6 @@ if TYPE_CHECKING:
     from gateway.config import BusConfig
     from gateway.decoding.router import Router
     from gateway.recordings.recording import Recording
-    from gateway.telemetry.frame import Frame
 
 LogName = Annotated[
     str | None,
@@ -58,42 +56,12 @@ def open_recording(name: str, channel: str | None, on_chunk: Callable[[int], obj
     return Recording(chunks(), channel)
 
 
-def listen(config: BusConfig, should_stop: Callable[[], bool]) -> Iterator[list[Frame]]:
-    """Every burst of frames on a bus. Nothing is sent. Raises LinkError."""
-    from gateway.bus.link import SilenceError
-    from gateway.bus.reader import TICK_S, open_link
-
-    while True:
-        with suppress(SilenceError), closing(open_link(config)) as link:
-            while not should_stop():
-                yield link.receive(TICK_S)[0]
-            return
-
-
-class FrameClock:
-    """A monotonic clock that follows the frames' own times, but never runs back."""
-
-    def __init__(self) -> None:
-        self._elapsed_ns = 0
-        self._last_ns = 2**63
-
-    def arrivals(self, frames: Iterable[Frame]) -> list[float]:
-        elapsed_ns, last_ns, seconds = self._elapsed_ns, self._last_ns, []
-        for time_ns, _, _ in frames:
-            if time_ns > last_ns:
-                elapsed_ns += time_ns - last_ns
-            last_ns = time_ns
-            seconds.append(elapsed_ns / 1e9)
-        self._elapsed_ns, self._last_ns = elapsed_ns, last_ns
-        return seconds
-
-
 def report_recording(log: Recording, channel: str | None) -> None:
     """What the user should know about how a log was read."""
     if not log.timed:
         say("the log has no times, so its frames were given a millisecond each")
     if log.skipped.count:
-        more = ", ..." * (log.skipped.count > len(log.skipped.first))
+        more = ", ..." if log.skipped.count > len(log.skipped.first) else ""
         say(f"{log.skipped.count} cut or garbled lines skipped: line {', '.join(map(str, log.skipped.first))}{more}")
     names = ", ".join(sorted(log.channels))
     if channel is None and len(log.channels) > 1:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from importlib.metadata import EntryPoint, entry_points
+from typing import Any
 
 from gateway.decoding.protocol import Protocol
 from gateway.protocols import BUILT_IN, PROTOCOLS
@@ -27,7 +28,9 @@ def register(name: str) -> None:
     PROTOCOLS[name] = protocol
 
 
-def register_all() -> None:
+def every_protocol() -> list[type[Protocol[Any]]]:
+    """Ours, and every plugin that loads."""
     for name in available():
         with suppress(ValueError):
             register(name)
+    return list(PROTOCOLS.values())

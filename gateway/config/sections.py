@@ -10,8 +10,10 @@ from pydantic import Field, InstanceOf, SecretStr, field_validator, model_valida
 from gateway.config import plugins
 from gateway.config.base import Name, Quantity, ReadableFile, Section, read_file, refuse_unknown, suggest
 from gateway.config.commands import ChargerLimits
+from gateway.decoding.abilities import Abilities
 from gateway.decoding.protocol import Options, Protocol
-from gateway.protocols import PROTOCOLS
+from gateway.decoding.vetting import Vetted
+from gateway.protocols import BUILT_IN, PROTOCOLS
 
 
 class BusConfig(Section):
@@ -87,7 +89,12 @@ class DeviceConfig(Section):
 
     def build(self) -> Protocol[Any]:
         """A fresh decoder for this device."""
-        return PROTOCOLS[self.protocol](self.options)
+        protocol = PROTOCOLS[self.protocol](self.options)
+        return protocol if self.protocol in BUILT_IN else Vetted(protocol)
+
+    @property
+    def abilities(self) -> Abilities:
+        return self.build().abilities()
 
 
 class ServerConfig(Section):

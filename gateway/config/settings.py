@@ -66,7 +66,7 @@ class Config(Section, BaseSettings):
 
     @model_validator(mode="after")
     def _commands_can_work(self) -> Self:
-        automatic = [device.name for device in self.device if getattr(device.options, "auto_open_on_alarm", False)]
+        automatic = [device.name for device in self.device if (relay := device.abilities.relay) and relay.automatic]
         if automatic and "relay.open" not in self.commands.actions:
             raise ValueError(
                 f"device {automatic[0]!r}: auto_open_on_alarm needs [commands] enabled, with 'relay.open' allowed"
@@ -83,7 +83,7 @@ class Config(Section, BaseSettings):
 
     def _check_guards(self, charger: DeviceConfig, names: Sequence[str]) -> None:
         where = f"device {charger.name!r}: limits"
-        if charger.protocol not in CHARGERS:
+        if not charger.abilities.charging:
             raise ValueError(f"{where} are for {' and '.join(CHARGERS)} only")
         refuse_repeats(f"{where}: two batteries are named", names)
         devices = {device.name: device for device in self.device}

@@ -1,9 +1,9 @@
-"""The command channel's ends: MQTT in; MQTT, the audit file, InfluxDB and the log out."""
+"""The command channel's ends: messages in; answers, the audit file, the database and the log out."""
 
 import time
 from collections import deque
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import structlog
 
@@ -13,9 +13,8 @@ from gateway.control.rules.commands import Command, Result
 from gateway.control.rules.door import Door
 from gateway.control.rules.signing import FIELDS
 from gateway.control.rules.stopping import STOP_IGNORED
-from gateway.outputs.influx.output import InfluxOutput
-from gateway.outputs.mqtt.output import MqttOutput, Received
 from gateway.telemetry.payloads import seconds, to_json
+from gateway.telemetry.signals import Value
 
 log = structlog.get_logger()
 
@@ -23,6 +22,19 @@ ANSWERS_PER_S = 20
 """To messages that are not new commands. Anyone can send those, so they must stay cheap."""
 AUDITED_REFUSALS_PER_MINUTE = 10
 """Of signed messages refused at the door. Anyone can replay those, and must not flush the audit file."""
+
+
+class Clients(Protocol):
+    """Those who send commands. Neither method may wait."""
+
+    def post_challenge(self, challenge: str) -> None: ...
+
+    def answer(self, payload: str) -> None: ...
+
+
+class Database(Protocol):
+    def write(self, measurement: str, tags: Mapping[str, str], values: Mapping[str, Value]) -> None:
+        """Must not wait."""
 
 
 class _Quota:
@@ -41,24 +53,22 @@ class Channel:
     def __init__(
         self,
         config: CommandsConfig,
-        mqtt: MqttOutput | None,
-        influx: InfluxOutput | None,
+        clients: Clients | None,
+        database: Database | None,
         audit: Audit | None,
         submit: Callable[[Command], None],
     ) -> None:
         self.turned_away = 0
         self._dry_run = config.dry_run
         self._door = Door(config.key.get_secret_value() if config.enabled and config.key else None)
-        self._mqtt, self._influx, self._audit = mqtt, influx, audit
+        self._clients, self._database, self._audit = clients, database, audit
         self._submit = submit
         self._answers, self._audits = _Quota(ANSWERS_PER_S, 1), _Quota(AUDITED_REFUSALS_PER_MINUTE, 60)
         self._audited: deque[Result] = deque(maxlen=100)
-        if mqtt:
-            mqtt.subscribe(mqtt.topics.command, self._receive)
 
     def rotate_challenge(self, now: float) -> None:
-        if self._mqtt and (challenge := self._door.rotate(now)):
-            self._mqtt.retain(self._mqtt.topics.challenge, challenge)
+        if self._clients and (challenge := self._door.rotate(now)):
+            self._clients.post_challenge(challenge)
 
     def report(self, result: Result) -> None:
         """The outcome of an authenticated command."""
@@ -69,19 +79,20 @@ class Channel:
         log.info("command result", **self._payload(result))
         if result.reason == STOP_IGNORED:
             log.error("charger ignores its stop; cut its mains", device=command.device, detail=result.detail)
-        if self._influx:
+        if self._database:
             values = {"id": command.id, "status": result.status, "reason": result.reason, "detail": result.detail}
             fields: dict[str, Any] = {name: value for name, value in values.items() if value}
             if command.action == "charger.set":
                 fields |= {"setpoint_v": float(command.voltage_v), "setpoint_a": float(command.current_a)}
             tags = {"action": command.action, "device": command.device}
-            self._influx.write("command", tags, fields | {"dry_run": self._dry_run})
+            self._database.write("command", tags, fields | {"dry_run": self._dry_run})
 
-    def _receive(self, message: Received) -> None:
-        if not message.payload:  # Somebody cleared a retained message.
+    def receive(self, message: bytes, retained: bool) -> None:
+        """On the thread that brings it, so that junk never reaches the control thread."""
+        if not message:  # Somebody cleared a retained message.
             return
         now = time.monotonic()
-        outcome = self._door.admit(message.payload, message.retained, now)
+        outcome = self._door.admit(message, retained, now)
         if isinstance(outcome, Command):
             self._submit(outcome)
         elif outcome:
@@ -100,9 +111,9 @@ class Channel:
         return names | outcome | ({"dry_run": True} if self._dry_run else {})
 
     def _answer(self, result: Result) -> None:
-        if self._mqtt:
+        if self._clients:
             token = {"token": result.token} if result.token else {}
-            self._mqtt.send(self._mqtt.topics.result, to_json(self._payload(result) | token))
+            self._clients.answer(to_json(self._payload(result) | token))
 
     def _record(self, result: Result) -> None:
         if self._audit:

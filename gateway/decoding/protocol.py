@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from gateway.decoding.abilities import Abilities
 from gateway.decoding.layout import Alarm, Layout
 from gateway.decoding.survey import Finding, Survey
 from gateway.telemetry.event import Kind, Reading
@@ -146,7 +147,7 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 class Protocol(ABC, Generic[OptionsT]):
     """One instance decodes one device."""
 
-    name: ClassVar[str]
+    name: str
     kind: Kind = "battery"
     sends_extremes = False
     """If not, the lowest and highest cell and temperature are worked out from the single ones."""
@@ -189,6 +190,11 @@ class Protocol(ABC, Generic[OptionsT]):
     def guard(self) -> Guard:
         """Raises ValueError, saying why, if this device can never vouch for a charge."""
         raise ValueError(f"{self.name} does not report what the interlocks need")
+
+    # The rest is for the gateway's own protocols. A plugin's is never called.
+
+    def abilities(self) -> Abilities:
+        return Abilities()
 
     def sources(self) -> Iterable[Source]:
         """What no other pack can send. Two devices that have one in common are one pack."""

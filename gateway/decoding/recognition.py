@@ -1,10 +1,16 @@
 """Which devices a survey shows."""
 
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any, NamedTuple
 
+from gateway.decoding.protocol import Protocol
 from gateway.decoding.survey import Finding, Survey
-from gateway.protocols import PROTOCOLS
+from gateway.telemetry.frame import Frame
+
+# A stream is held back for this long, or this many frames, while its devices are recognised.
+HEAD_NS, HEAD_FRAMES = 3_000_000_000, 50_000
 
 
 class Recognised(NamedTuple):
@@ -18,15 +24,27 @@ class Recognised(NamedTuple):
         return {"name": self.name, "protocol": self.protocol, **self.finding.options}
 
 
-def recognise(survey: Survey) -> list[Recognised]:
+def recognise(survey: Survey, protocols: Iterable[type[Protocol[Any]]]) -> list[Recognised]:
     """Doubtful findings for one device come under one name."""
     names: dict[frozenset[int], str] = {}
     counts: Counter[str] = Counter()
     found = []
-    for protocol in PROTOCOLS.values():
+    for protocol in protocols:
         for finding in protocol.recognise(survey):
             if finding.can_ids not in names:
-                counts[word := "pack" if protocol.kind == "battery" else "charger"] += 1
+                word = "pack" if protocol.kind == "battery" else "charger"
+                counts[word] += 1
                 names[finding.can_ids] = word if counts[word] == 1 else f"{word}{counts[word]}"
             found.append(Recognised(names[finding.can_ids], protocol.name, finding))
     return sorted(found, key=lambda device: device.name.startswith("charger"))
+
+
+def split_head(blocks: Iterator[list[Frame]]) -> tuple[list[Frame], Iterator[list[Frame]]]:
+    """For a stream that cannot be read twice: its first frames, and all its blocks again."""
+    head: list[Frame] = []
+    for block in filter(None, blocks):
+        head += block
+        (first_ns, _, _), (last_ns, _, _) = head[0], head[-1]
+        if len(head) >= HEAD_FRAMES or last_ns - first_ns >= HEAD_NS:
+            break
+    return head, chain([head], blocks)

@@ -2,14 +2,12 @@
 
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import repeat
 from math import inf
 from typing import Any
 
 from gateway.decoding.protocol import Counters, Message, Protocol, UnreadableError
-from gateway.decoding.vetting import IDENTIFIER, vetted
-from gateway.protocols import BUILT_IN
 from gateway.telemetry.derived import Deriver
 from gateway.telemetry.event import Change, Device, Event, Reading
 from gateway.telemetry.frame import ECHO, ERROR, FD, REMOTE, Frame
@@ -58,14 +56,10 @@ class Router:
             self._add_device(name, protocol)
 
     def _add_device(self, name: str, protocol: Protocol[Any]) -> None:
-        signals = ChainMap(
-            SIGNALS, {signal.name: signal for signal in protocol.signals() if IDENTIFIER.fullmatch(signal.name)}
-        )
+        signals = ChainMap(SIGNALS, {signal.name: signal for signal in protocol.signals()})
         state = self.states[name] = DeviceState(Device(name, protocol.name, protocol.kind, signals), self.changes)
         deriver = Deriver(protocol.own_extremes()) if protocol.kind == "battery" else None
         for message in protocol.messages():
-            if protocol.name not in BUILT_IN:
-                message = replace(message, decode=vetted(message.decode, signals))
             route = _Route(
                 message,
                 message.lifetime,

@@ -1,19 +1,42 @@
 """What another package's decoder returns is checked, so that its mistakes cost values and not the gateway."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from math import isfinite
+from typing import Any
 
-from gateway.decoding.protocol import UnreadableError
+from gateway.decoding.protocol import Guard, Message, Protocol, UnreadableError
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Reading
-from gateway.telemetry.signals import RESERVED_NAMES, Signal
+from gateway.telemetry.signals import RESERVED_NAMES, SIGNALS, Signal
 
 IDENTIFIER = re.compile(r"[a-z][a-z0-9_]*")
 MAX_PAGES = 256
 
 
-def vetted(
+class Vetted(Protocol[Any]):
+    """Stands between the gateway and a plugin. It passes on no ability, so nothing is ever sent for one."""
+
+    def __init__(self, plugin: Protocol[Any]) -> None:
+        self.name, self.kind, self.options, self.counters = plugin.name, plugin.kind, plugin.options, plugin.counters
+        self._plugin = plugin
+
+    def signals(self) -> Iterator[Signal]:
+        return (signal for signal in self._plugin.signals() if IDENTIFIER.fullmatch(signal.name))
+
+    def messages(self) -> Iterator[Message]:
+        signals = {signal.name: signal for signal in self.signals()} | SIGNALS
+        return (replace(each, decode=_vetted(each.decode, signals)) for each in self._plugin.messages())
+
+    def own_extremes(self) -> frozenset[str]:
+        return self._plugin.own_extremes()
+
+    def guard(self) -> Guard:
+        return self._plugin.guard()
+
+
+def _vetted(
     decode: Callable[[bytes, float], Reading | None], signals: Mapping[str, Signal]
 ) -> Callable[[bytes, float], Reading | None]:
     pages: list[set[int | str]] = []

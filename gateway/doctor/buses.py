@@ -1,22 +1,14 @@
-"""Why a bus gives no data."""
+"""Why a bus gives no data: its interface, its bit rate, its errors."""
 
-import time
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
 from typing import Any
 
 from gateway.bus.inspect import link_details
-from gateway.bus.link import LinkError
-from gateway.cli.sources import listen
 from gateway.config import BusConfig, DeviceConfig
-from gateway.decoding.recognition import recognise
-from gateway.decoding.router import Router
-from gateway.decoding.survey import Survey
+from gateway.doctor.traffic import WIRING, check_traffic
 from gateway.doctor.verdict import Verdict
 from gateway.protocols import PROTOCOLS
 
-MAX_FRAMES = 200_000
-WIRING = "check the bit rate, the overlay's oscillator against the crystal, CAN-H and CAN-L, and 60 Ω between them"
 LISTEN_ONLY = "it is listen-only, so it acknowledges nothing: a BMS alone on the bus repeats one frame or gives up"
 
 
@@ -38,7 +30,7 @@ def check(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: float, gatew
                 "warn", "not listened to, since the running gateway has the adapter", "stop the gateway first"
             )
             return
-    yield from _check_traffic(bus, devices, seconds)
+    yield from check_traffic(bus, devices, seconds)
 
 
 def check_interface(name: str, state: str, details: dict[str, Any] | None, rates: dict[int, str]) -> Iterator[Verdict]:
@@ -59,7 +51,7 @@ def check_interface(name: str, state: str, details: dict[str, Any] | None, rates
     if state == "bus_off":
         yield Verdict("FAIL", f"{name} is bus-off", f"{WIRING}; then {reset} restart-ms 100")
     else:
-        yield Verdict("ok", f"{name} is up" + f" at {bitrate} bit/s" * bool(bitrate))
+        yield Verdict("ok", f"{name} is up at {bitrate} bit/s" if bitrate else f"{name} is up")
     if details is None:
         yield Verdict("warn", "its bit rate and error counters could not be read", "sudo apt install iproute2")
     yield from _check_bitrate(bitrate, rates, f"{reset} bitrate {{rate}}")
@@ -87,75 +79,3 @@ def _check_bitrate(bitrate: int | None, rates: dict[int, str], fix: str) -> Iter
                 f"it runs at {bitrate} bit/s, but {protocol} normally uses {rate}",
                 fix.replace("{rate}", str(rate)),
             )
-
-
-def _check_traffic(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: float) -> Iterator[Verdict]:
-    ends: list[float] = []
-
-    def is_over() -> bool:  # Counted from the first call, since some adapters take seconds to open.
-        ends[:] = ends or [time.monotonic() + seconds]
-        return time.monotonic() >= ends[0]
-
-    try:
-        frames = list(islice(chain.from_iterable(listen(bus, is_over)), MAX_FRAMES))
-    except LinkError as error:
-        yield Verdict(
-            "FAIL", str(error), "check channel under [[bus]], the cable, and that this user may open the device"
-        )
-        return
-    survey, router = Survey(), Router({device.name: device.build() for device in devices})
-    survey.add(frames)
-    router.route(frames, 0)
-    if survey.error_frames:
-        yield Verdict("warn", f"{survey.error_frames} error frames in {seconds:g} s", WIRING)
-    found = [each for each in recognise(survey) if not each.finding.doubt]
-    for device in devices:
-        counters, state = router.protocols[device.name].counters, router.states[device.name]
-        rival = next(
-            (
-                f
-                for f in found
-                if f.protocol != device.protocol and state.is_online(0) and _same_charger(f.keys, device)
-            ),
-            None,
-        )
-        if rival:
-            yield Verdict(
-                "FAIL",
-                f"{device.name}'s values only make sense in the other byte order",
-                f'set protocol = "{rival.protocol}"',
-            )
-        elif state.is_online(0):
-            yield Verdict("ok", f"{device.name} is heard: {counters.events} events in {seconds:g} s")
-            yield from (
-                Verdict("warn", f"{name} sends odd values", hint) for name, hint in router.hints if name == device.name
-            )
-        elif device.protocol == "greenway" and not found:
-            if getattr(device.options, "poll", False):
-                yield Verdict(
-                    "warn", f"{device.name} only answers polls, and doctor sends none", "run doctor beside the gateway"
-                )
-            else:
-                yield Verdict(
-                    "FAIL", f"{device.name} only answers, and nobody is asking it", f"set poll = true; or {WIRING}"
-                )
-        elif not survey.ids:
-            yield Verdict(
-                "FAIL", f"no frame at all in {seconds:g} s, so none from {device.name}", f"switch it on; {WIRING}"
-            )
-        else:
-            others = ", ".join(f"{each.protocol} {dict(each.finding.options) or ''}".strip() for each in found)
-            text = f"{len(survey.ids)} ids arrive, but none from {device.name}" + f"; recognised: {others}" * bool(
-                found
-            )
-            yield Verdict(
-                "FAIL",
-                text,
-                f"`bms-gateway scan --interface {bus.interface} --channel {bus.channel}` prints the settings",
-            )
-
-
-def _same_charger(keys: dict[str, object], device: DeviceConfig) -> bool:
-    ours = {message.can_id for message in device.build().messages() if not message.shared}
-    theirs = {message.can_id for message in DeviceConfig.model_validate(keys).build().messages() if not message.shared}
-    return ours == theirs

@@ -72,7 +72,8 @@ def check_state_dir(config: Config, gateway_runs: bool) -> Iterator[Verdict]:
         fix = f"run doctor as the gateway's user; or sudo install -d -o $USER {folder}; or set state_dir"
         yield Verdict("FAIL", f"{folder} cannot be written", fix)
         return
-    yield Verdict("ok", f"{folder} can be written" + ", and a gateway is using it" * gateway_runs)
+    in_use = ", and a gateway is using it" if gateway_runs else ""
+    yield Verdict("ok", f"{folder} can be written{in_use}")
     free_mb = shutil.disk_usage(nearest).free / 2**20
     if config.influx and free_mb < config.influx.spool_max_mb:
         yield Verdict(

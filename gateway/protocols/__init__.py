@@ -1,4 +1,4 @@
-"""One module per protocol. Pure: time is an argument."""
+"""One module or package per device family, and nothing else. Pure: time is an argument."""
 
 from typing import Any
 

@@ -9,6 +9,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
+from gateway.decoding.abilities import Abilities, Charging
 from gateway.decoding.layout import (
     Alarm,
     ByteOrder,
@@ -85,7 +86,11 @@ class Charger(Protocol[OptionsT]):
     def status_id(self) -> int:
         return EXTENDED | 0x18FF5000 | self.address
 
-    def command_payload(self, decivolts: int, deciamperes: int, control: int) -> bytes:
+    def abilities(self) -> Abilities:
+        stop = self._payload(0, 0, STOP)
+        return Abilities(charging=Charging(self.command_id, self.status_signals, self._payload, stop))
+
+    def _payload(self, decivolts: int, deciamperes: int, control: int = RUN) -> bytes:
         return decivolts.to_bytes(2, self.order) + deciamperes.to_bytes(2, self.order) + bytes((control, 0, 0, 0))
 
     @classmethod

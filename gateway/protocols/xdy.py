@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pydantic import Field
 
+from gateway.decoding.abilities import Abilities, Relay, Request
 from gateway.decoding.layout import Alarm, Cell, Choice, Layout, Number, Temperature, alarm, flag
 from gateway.decoding.protocol import Guard, Message, Options, Protocol, every
 from gateway.decoding.survey import Finding, Survey
@@ -129,6 +130,16 @@ class Xdy(Protocol[XdyOptions]):
     def recognise(cls, survey: Survey) -> Iterator[Finding]:
         if "status" in (trial := cls.trial(survey)).readings:
             yield trial.finding("set temperature_sensors to the number fitted; the frames do not show it")
+
+    def abilities(self) -> Abilities:
+        relay = Relay(
+            opening=Request(RELAY_ID, bytes([OPEN_RELAY]).ljust(8, b"\0")),
+            status_message="status",
+            max_open_current_a=self.options.max_open_current_a,
+            min_pack_v=self.options.min_pack_v,
+            automatic=self.options.auto_open_on_alarm,
+        )
+        return Abilities(relay=relay)
 
     def guard(self) -> Guard:
         if self.options.temperature_sensors is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from gateway.recordings.base import Entry
 from gateway.recordings.lines import RecordingError
+from gateway.telemetry.frame import to_frame
 
 GZIP_MARK, BLF_MARK = b"\x1f\x8b", b"LOGG"
 CHUNK_BYTES = 65536
@@ -50,8 +51,6 @@ def gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 def read_blf(chunks: Iterator[bytes]) -> Iterator[Entry]:
     from can.io.blf import BLFParseError, BLFReader
-
-    from gateway.bus.link import to_frame
 
     stream = _Stream(chunks)
     try:

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import can
 
-from gateway.bus.link import to_frame, to_message
+from gateway.bus.link import to_message
 from gateway.simulator.simulation import Simulation
 from gateway.simulator.voices.base import Frames
+from gateway.telemetry.frame import to_frame
 
 SEND_PATIENCE_S = 1.0
 

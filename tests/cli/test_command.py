@@ -2,43 +2,30 @@ import re
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
-from gateway.cli.command import charge
-from gateway.client.commander import Commander
-from gateway.config import MqttConfig
-from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP, TC, XDY
-from tests.support.commanding import RESULT, Client, commanded
+from tests.control.rig import KEY, RELAY_OPEN, SETPOINT, STOP
+from tests.support.commanding import RESULT, commanded
 from tests.support.gateway import COMMAND, Gateway, cli
 from tests.support.parts import eventually, program
-from tests.support.wires import simulated
 
 SET = "charger.set", "--voltage", "83", "--current", "10"
 
 
-@pytest.fixture
-def gateway(launch, wire, broker, listener):
-    with simulated(wire, XDY, TC):
-        gateway, client = launch(**commanded(wire.config, broker)), Client(listener)
-        eventually(lambda: time.sleep(0.5) or client.ask(action="relay.arm", device="pack")["status"] == "accepted")
-        yield gateway
-
-
-def test_setting_refusing_and_stopping(gateway, wire):
-    refused = cli("command", *SET, "--duration", 999, "--config", gateway.config)
+def test_setting_refusing_and_stopping(commandable, wire):
+    refused = cli("command", *SET, "--duration", 999, "--config", commandable.config)
     assert (refused.returncode, wire.heard) == (1, [])
     assert "refused: that is outside the limits (over_limit): duration_s is 999" in refused.stdout
-    done = cli("command", *SET, "--config", gateway.config)
+    done = cli("command", *SET, "--config", commandable.config)
     assert (done.returncode, "charger.set confirmed" in done.stdout, wire.heard[0]) == (0, True, SETPOINT)
-    done = cli("command", "charger.stop", "--config", gateway.config)
+    done = cli("command", "charger.stop", "--config", commandable.config)
     assert (done.returncode, "charger.stop confirmed" in done.stdout, wire.heard[-1]) == (0, True, STOP)
 
 
-def test_holding_renews_until_ctrl_c_which_stops_the_charger(gateway, wire):
-    arguments = "command", *SET, "--duration", "3", "--hold", "--config", gateway.config
+def test_holding_renews_until_ctrl_c_which_stops_the_charger(commandable, wire):
+    arguments = "command", *SET, "--duration", "3", "--hold", "--config", commandable.config
     with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as holder:
         eventually(lambda: wire.heard.count(SETPOINT) >= 5)
         assert STOP not in wire.heard
@@ -47,16 +34,16 @@ def test_holding_renews_until_ctrl_c_which_stops_the_charger(gateway, wire):
     assert (holder.returncode, wire.heard[-1]) == (0, STOP)
 
 
-def test_opening_the_relay_asks_first(gateway, wire):
+def test_opening_the_relay_asks_first(commandable, wire):
     for answer in ("", "n\n"):
-        declined = cli("command", "relay.open", "--config", gateway.config, input=answer)
+        declined = cli("command", "relay.open", "--config", commandable.config, input=answer)
         assert (declined.returncode, "only a power cycle" in declined.stderr, wire.heard) == (1, True, [])
-    done = cli("command", "relay.open", "--config", gateway.config, input="y\n")
+    done = cli("command", "relay.open", "--config", commandable.config, input="y\n")
     assert (done.returncode, "the relay reads open" in done.stdout, set(wire.heard)) == (0, True, {RELAY_OPEN})
 
 
 @pytest.mark.parametrize("language", ["sh", "python"])
-def test_the_manuals_signing_examples(gateway, broker, listener, tmp_path, language):
+def test_the_manuals_signing_examples(commandable, broker, listener, tmp_path, language):
     manual = (Path(__file__).parents[2] / "docs/safety.md").read_text().partition("## Signing")[2]
     script = re.search(rf"```{language}\n(.*?)```", manual, re.S)[1].replace("1883", str(broker.port))
     program("mosquitto_pub")
@@ -92,9 +79,3 @@ def test_the_demo_runs_a_charge_trips_it_and_opens_the_relay():
         "charger.set refused", "charger.set accepted", "charger.set confirmed", "charger.set ended",
         "relay.arm accepted", "relay.open accepted", "relay.open confirmed",
     ]  # fmt: skip
-
-
-def test_ctrl_c_before_the_set_is_sent_energises_nothing(gateway, broker, wire):
-    commander = Commander(MqttConfig(url=broker.url), "van", KEY)
-    assert charge(commander, "charger", (83, 10, 60), True, lambda: True)
-    assert set(wire.heard) == {STOP}

@@ -4,7 +4,7 @@ import struct
 
 from gateway.config import Config
 from gateway.control.rules.commands import Command
-from gateway.control.rules.controller import Controller
+from gateway.control.rules.controller import Controller, watched_ids
 from gateway.control.rules.gate import Delivery
 from gateway.decoding.router import Router
 from gateway.telemetry.frame import ECHO, format_id
@@ -94,6 +94,7 @@ class Rig:
         self.config = Config.model_validate(
             {"bus": buses, "device": devices, "mqtt": {}, "commands": COMMANDS | commands}
         )
+        self.watched = {bus.name: watched_ids(self.config, bus) for bus in self.config.bus}
         self.frames = {"charger": charger_status()} | frames
         self.now = 100.0
         self.port = self.ports["can0"]
@@ -127,7 +128,7 @@ class Rig:
             if port.acknowledges:
                 frames += [(round(self.now * 1e9), can_id | ECHO, data) for can_id, data in port.queue]
                 port.queue.clear()
-            watched = self.controller.watched_ids(bus)
+            watched = self.watched[bus]
             for _, can_id, data in frames:
                 if can_id in watched:
                     self.controller.hear(bus, can_id, data, self.now)

@@ -3,11 +3,16 @@ from random import Random
 
 import pytest
 
+from gateway.control.rules import allowlist
 from gateway.control.rules.allowlist import Purpose
 from gateway.control.rules.gate import Delivery, ForbiddenFrameError
+from gateway.decoding.abilities import Abilities, Charging, Polling, Relay, Request
+from gateway.decoding.protocol import Protocol
+from gateway.protocols import BUILT_IN
+from gateway.protocols.chargers import Charger
 from gateway.telemetry.frame import ECHO, ERROR, EXTENDED, FD, REMOTE
 from tests.control.rig import LIMITS, RELAY_OPEN, SETPOINT, STOP, TC, XDY, Rig
-from tests.support.decoding import frame
+from tests.support.decoding import device, frame
 
 GREENWAY = {"name": "bike", "protocol": "greenway", "poll": True}
 READ = "528#46160109046A"
@@ -181,3 +186,29 @@ def test_a_dry_run_still_checks_the_list_and_still_polls():
     gate, port = make_gate(dry_run=True)
     assert all(send(gate, text) for text in (SETPOINT, STOP, RELAY_OPEN, READ))
     assert (port.sent, passes(gate, 0x123, b"")) == ([READ], False)
+
+
+@pytest.mark.parametrize("name", sorted(BUILT_IN))
+def test_the_table_holds_exactly_what_each_protocol_declares(name):
+    abilities = device(name).abilities
+    polling, relay = abilities.polling, abilities.relay
+
+    def listed(table):
+        return {(can_id, bytes.fromhex(text)) for can_id, texts in table.get(name, {}).items() for text in texts}
+
+    assert listed(allowlist.READ_REQUESTS) == ({*polling.each_round, *polling.once} if polling else set())
+    assert listed(allowlist.RELAY_OPENINGS) == ({relay.opening} if relay else set())
+    assert (name in allowlist.CHARGERS) == bool(abilities.charging)
+
+
+def test_a_protocols_declaration_cannot_widen_the_table(monkeypatch):
+    stray = Request(0x123, b"\x01")
+    wide = Abilities(
+        Charging(0x124, ("voltage_v", "current_a"), lambda *_: bytes(8), frame(STOP)[2]),
+        Relay(stray, "status", 5, None, automatic=False),
+        Polling(True, (stray,), (), frozenset(), lambda: None),
+    )
+    monkeypatch.setattr(Protocol, "abilities", lambda self: wide)
+    monkeypatch.setattr(Charger, "abilities", lambda self: wide)
+    devices = [device("tritium", limits=LIMITS), device("tc-charger", limits=LIMITS)]
+    assert allowlist.allow_list(devices, frozenset(["charger.set", "charger.stop", "relay.open"])) == {}

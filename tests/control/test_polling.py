@@ -1,7 +1,10 @@
 from collections import Counter
 
-from gateway.control.rules.gate import Delivery
-from tests.control.rig import Rig
+from gateway.control.rules.allowlist import Purpose
+from gateway.control.rules.gate import Delivery, Gate
+from gateway.control.rules.polling import Poller
+from gateway.decoding.abilities import Polling, Request
+from tests.control.rig import FakePort, Rig
 from tests.protocols.test_greenway import reply
 
 FAST = ["16", "09", "0A", "24", "25", "08", "0D", "0E", "0F", "10", "17"]
@@ -69,3 +72,19 @@ def test_a_request_that_could_not_be_sent_is_not_skipped():
     rig.port.answer = Delivery.TOO_LATE
     rig.wait(2).port.answer = Delivery.QUEUED
     assert asked(rig.wait(0.125)) == ["16", "09"]
+
+
+def test_the_poller_serves_any_protocol_that_declares_its_requests():
+    first, second = Request(0x101, b"a"), Request(0x102, b"b")
+    replies = {0x201: first, 0x202: second}
+    declared = Polling(True, (first, second), (), frozenset(replies), lambda: lambda can_id, *_: replies[can_id])
+    port = FakePort()
+    port.answer = Delivery.HANDED_OVER
+    gate = Gate(port, dict.fromkeys((0x101, 0x102), lambda data: Purpose.READ), dry_run=False)
+    poller = Poller(declared, polling().states["pack"], gate)
+    poller.step(10)
+    poller.hear(0x201, b"", 10)
+    poller.step(10)
+    gate.hear(0x102, b"b", 11)  # Another asker, on either id.
+    poller.step(13)
+    assert port.sent == ["101#61", "102#62"]

@@ -16,7 +16,7 @@ from tests.support.parts import capture
 def scan(frames):
     survey = Survey()
     survey.add(frames)
-    return recognise(survey)
+    return recognise(survey, PROTOCOLS.values())
 
 
 def found(frames):

@@ -7,9 +7,9 @@ import pytest
 from jinja2 import StrictUndefined
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from gateway.config import MqttConfig
 from gateway.outputs.mqtt.homeassistant import Discovery, signal_entity
-from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.mqtt.mailbox import Mailbox
+from gateway.outputs.mqtt.topics import Topics
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
 from gateway.simulator.voices import VOICES
@@ -30,11 +30,9 @@ def render(entity, state, template="value_template"):
 
 
 def announce(rig):
-    mqtt, retained = MqttOutput(MqttConfig(), "my van", [rig.device_state]), {}
-    mqtt.retain = retained.__setitem__
-    Discovery(mqtt, "my van", "homeassistant")
-    mqtt.state_watchers[0](rig.device_state.snapshot(rig.now))
-    ((topic, payload),) = retained.items()
+    mailbox = Mailbox(Topics("bms", "my van"))
+    Discovery(mailbox, "my van", "homeassistant").notice(rig.device_state.snapshot(rig.now))
+    ((topic, payload),) = [(letter.topic, letter.payload) for letter in mailbox.retained()]
     assert re.fullmatch(r"homeassistant/device/[\w-]+/config", topic, re.ASCII)
     return json.loads(payload)
 

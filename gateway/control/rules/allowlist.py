@@ -1,16 +1,49 @@
-"""Every frame that this gateway can ever send, derived from its configuration."""
+"""Every frame that this gateway can ever send.
 
-from collections.abc import Callable, Iterable
+The three tables are the whole of it. They go by the names of our own protocols, which no plugin can take,
+and a protocol's own declaration cannot add to them. The configuration picks the rows that are in force.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from gateway.config import ChargerLimits, DeviceConfig
 from gateway.control.rules.interlocks import tenths
 from gateway.decoding.layout import ByteOrder
-from gateway.protocols import xdy
-from gateway.protocols.chargers import Charger
-from gateway.protocols.greenway.packets import read_request
+from gateway.telemetry.frame import EXTENDED
+
+
+class ChargerFrames(NamedTuple):
+    """Volts and amperes in tenths, then four zero bytes; or STOP."""
+
+    can_ids: range
+    order: ByteOrder
+
+
+STOP = bytes.fromhex("0000000001000000")
+_COMMAND_IDS = range(EXTENDED | 0x180600F4, EXTENDED | 0x1806FEF4, 0x100)  # By the charger's address, 0 to 0xFD.
+
+CHARGERS = {
+    "tc-charger": ChargerFrames(_COMMAND_IDS, "big"),
+    "xdy-charger": ChargerFrames(_COMMAND_IDS, "little"),
+}
+
+RELAY_OPENINGS = {
+    "xdy": {EXTENDED | 0x18C0F4EF: ("A500000000000000",)},
+}
+
+READ_REQUESTS = {
+    "greenway": {
+        0x528: (  # 46 16, read, register, length, checksum.
+            "4616 01 08 20 85", "4616 01 09 04 6A", "4616 01 0A 04 6B", "4616 01 0D 04 6E", "4616 01 0E 04 6F",
+            "4616 01 0F 04 70", "4616 01 10 04 71", "4616 01 16 10 83", "4616 01 17 04 78", "4616 01 18 04 79",
+            "4616 01 19 04 7A", "4616 01 1A 08 7F", "4616 01 1B 04 7C", "4616 01 20 10 8D", "4616 01 21 20 9E",
+            "4616 01 22 10 8F", "4616 01 23 20 A0", "4616 01 24 20 A1", "4616 01 25 20 A2",
+        ),
+    },
+}  # fmt: skip
 
 
 class Purpose(Enum):
@@ -23,33 +56,30 @@ class Purpose(Enum):
 AllowList: TypeAlias = dict[int, Callable[[bytes], Purpose | None]]
 """For each id, what a payload is for; None if it may not be sent."""
 
-STOP_PAYLOAD = bytes.fromhex("0000000001000000")
-RELAY_OPEN_PAYLOAD = bytes.fromhex("A500000000000000")
-
-DONGLE_ID = 0x528
-# Greenway registers, with their documented lengths.
-FAST_REGISTERS = {0x16: 16, 0x09: 4, 0x0A: 4, 0x24: 32, 0x25: 32, 0x08: 32, 0x0D: 4, 0x0E: 4, 0x0F: 4, 0x10: 4, 0x17: 4}
-IDENTITY_REGISTERS = {0x18: 4, 0x19: 4, 0x1A: 8, 0x1B: 4, 0x20: 16, 0x21: 32, 0x22: 16, 0x23: 32}
-READ_REQUESTS = {register: read_request(register, n) for register, n in (FAST_REGISTERS | IDENTITY_REGISTERS).items()}
-
 
 def allow_list(devices: Iterable[DeviceConfig], actions: frozenset[str]) -> AllowList:
-    """For the devices of one bus. It names our own protocols, so no other can widen it."""
+    """For the devices of one bus."""
     allowed: AllowList = {}
     for device in devices:
-        protocol = device.build()
-        if isinstance(protocol, Charger) and device.limits and "charger.stop" in actions:
-            ceilings = device.limits if "charger.set" in actions else None
-            allowed[protocol.command_id] = partial(_charger_command, protocol.order, ceilings)
-        if device.protocol == "xdy" and "relay.open" in actions:
-            allowed[xdy.RELAY_ID] = {RELAY_OPEN_PAYLOAD: Purpose.RELAY_OPEN}.get
-        if device.protocol == "greenway" and protocol.options.poll:
-            allowed[DONGLE_ID] = dict.fromkeys(READ_REQUESTS.values(), Purpose.READ).get
+        abilities = device.abilities
+        if abilities.charging and device.limits and "charger.stop" in actions:
+            frames, can_id = CHARGERS.get(device.protocol), abilities.charging.command_id
+            if frames and can_id in frames.can_ids:
+                ceilings = device.limits if "charger.set" in actions else None
+                allowed[can_id] = partial(_charger_command, frames.order, ceilings)
+        if "relay.open" in actions:
+            allowed |= _literally(RELAY_OPENINGS.get(device.protocol, {}), Purpose.RELAY_OPEN)
+        if abilities.polling and abilities.polling.enabled:
+            allowed |= _literally(READ_REQUESTS.get(device.protocol, {}), Purpose.READ)
     return allowed
 
 
+def _literally(row: Mapping[int, Iterable[str]], purpose: Purpose) -> AllowList:
+    return {can_id: dict.fromkeys(map(bytes.fromhex, payloads), purpose).get for can_id, payloads in row.items()}
+
+
 def _charger_command(order: ByteOrder, ceilings: ChargerLimits | None, data: bytes) -> Purpose | None:
-    if data == STOP_PAYLOAD:
+    if data == STOP:
         return Purpose.STOP
     if ceilings is None or data[4:] != bytes(4):
         return None

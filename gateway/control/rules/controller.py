@@ -2,25 +2,31 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from itertools import chain
 
-from gateway.config import ChargerLimits, Config, DeviceConfig
+from gateway.config import BusConfig, Config
 from gateway.control.rules import sharing
-from gateway.control.rules.allowlist import DONGLE_ID, allow_list
+from gateway.control.rules.allowlist import allow_list
 from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.gate import Gate, Port
 from gateway.control.rules.guarding import GuardingPack
 from gateway.control.rules.lease import ChargerControl
 from gateway.control.rules.polling import Poller
 from gateway.control.rules.relay import RelayControl
-from gateway.protocols.chargers import Charger
-from gateway.protocols.greenway import REPLY_IDS
-from gateway.protocols.xdy import XdyOptions
 from gateway.telemetry.event import Event
 from gateway.telemetry.frame import ECHO
 from gateway.telemetry.state import DeviceState
 
 SHUTDOWN = Refusal("shutdown", "the gateway is stopping")
+
+
+def watched_ids(config: Config, bus: BusConfig) -> frozenset[int]:
+    """What `Controller.hear` must be given: our own ids, from rivals or as echoes, and the replies to our polls."""
+    devices = config.devices_on(bus)
+    own = allow_list(devices, config.commands.actions)
+    pollings = [polling for device in devices if (polling := device.abilities.polling) and polling.enabled]
+    replies = [can_id for polling in pollings for can_id in polling.reply_ids]
+    return frozenset([*own, *(can_id | ECHO for can_id in own), *replies])
 
 
 class Controller:
@@ -31,35 +37,34 @@ class Controller:
         self._states = states
         self._report = report
         self._shut_down = False
-        self.gates: dict[str, Gate] = {}
+        self.gates = {
+            bus.name: Gate(
+                ports[bus.name], allow_list(config.devices_on(bus), self._actions), dry_run=config.commands.dry_run
+            )
+            for bus in config.bus
+        }
         self.chargers: dict[str, ChargerControl] = {}
         self.relays: dict[str, RelayControl] = {}
-        self._pollers: dict[str, Poller] = {}
+        self._pollers: dict[str, list[Poller]] = {bus.name: [] for bus in config.bus}
         placed = [(bus.name, device) for bus in config.bus for device in config.devices_on(bus)]
-        for bus in config.bus:
-            allowed = allow_list(config.devices_on(bus), self._actions)
-            self.gates[bus.name] = Gate(ports[bus.name], allowed, dry_run=config.commands.dry_run)
-        for bus_name, device in placed:
-            if device.limits:
-                self._add_charger(device, device.limits, bus_name, placed)
         for bus_name, device in placed:
             state, gate = states[device.name], self.gates[bus_name]
-            if device.protocol == "xdy":
+            if (charging := device.abilities.charging) and device.limits:
+                packs = [
+                    GuardingPack.of(pack.build(), states[pack.name], device.limits, charging, same_bus=on == bus_name)
+                    for on, pack in placed
+                    if pack.name in device.limits.batteries
+                ]
+                self.chargers[device.name] = ChargerControl(charging, state, device.limits, packs, gate, report)
+        for bus_name, device in placed:
+            state, gate, abilities = states[device.name], self.gates[bus_name], device.abilities
+            if abilities.relay:
                 chargers = [charger for charger in self.chargers.values() if device.name in charger.packs]
-                self.relays[device.name] = RelayControl(cast(XdyOptions, device.options), state, chargers, gate, report)
-            if device.protocol == "greenway" and DONGLE_ID in gate.allowed:
-                self._pollers[bus_name] = Poller(state, gate)
-
-    def _add_charger(
-        self, device: DeviceConfig, limits: ChargerLimits, bus: str, placed: Sequence[tuple[str, DeviceConfig]]
-    ) -> None:
-        protocol, state = cast(Charger[Any], device.build()), self._states[device.name]
-        packs = [
-            GuardingPack.of(pack.build(), self._states[pack.name], limits, protocol.command_id if on == bus else None)
-            for on, pack in placed
-            if pack.name in limits.batteries
-        ]
-        self.chargers[device.name] = ChargerControl(protocol, state, limits, packs, self.gates[bus], self._report)
+                self.relays[device.name] = RelayControl(
+                    abilities.relay, state, chargers, gate, report, inverts_current=device.options.invert_current
+                )
+            if abilities.polling and abilities.polling.enabled:
+                self._pollers[bus_name].append(Poller(abilities.polling, state, gate))
 
     @property
     def busy(self) -> bool:
@@ -67,16 +72,12 @@ class Controller:
         charging = any(charger.lease or charger.stopping.active for charger in self.chargers.values())
         return charging or any(relay.opening for relay in self.relays.values())
 
-    def watched_ids(self, bus: str) -> frozenset[int]:
-        """The frames that `hear` must be given."""
-        own = self.gates[bus].allowed
-        replies = [REPLY_IDS["dongle"]] if bus in self._pollers else []
-        return frozenset([*own, *(can_id | ECHO for can_id in own), *replies])
-
     def hear(self, bus: str, can_id: int, data: bytes, now: float) -> None:
-        if can_id == REPLY_IDS["dongle"]:
-            self._pollers[bus].hear(data, now)
-        else:
+        """A frame with one of `watched_ids`."""
+        listeners = [poller for poller in self._pollers[bus] if can_id in poller.reply_ids]
+        for poller in listeners:
+            poller.hear(can_id, data, now)
+        if not listeners:
             self.gates[bus].hear(can_id, data, now)
 
     def step(self, events: Sequence[Event], now: float) -> None:
@@ -90,7 +91,7 @@ class Controller:
         if not self._shut_down:
             for relay in self.relays.values():
                 relay.step(events, now)
-            for poller in self._pollers.values():
+            for poller in chain.from_iterable(self._pollers.values()):
                 poller.step(now)
 
     def execute(self, command: Command, now: float) -> None:

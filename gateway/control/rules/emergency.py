@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import inf
 
-from gateway.protocols.xdy import XdyOptions
+from gateway.decoding.abilities import Relay
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.event import Event, Reading
 from gateway.telemetry.state import Snapshot
@@ -14,7 +14,7 @@ MUST_LAST_S = 2.0
 """Opening cannot be undone, so a dip or a bad frame must not cause it. The BMS itself acts after 3 s."""
 
 
-def emergency(pack: Reading | Snapshot, options: XdyOptions) -> str | None:
+def emergency(pack: Reading | Snapshot, relay: Relay) -> str | None:
     critical = {alarm for alarm, level in pack.alarms.items() if level == Level.CRITICAL}
     for alarm in RELAY_ALARMS:
         if alarm in critical:
@@ -23,8 +23,8 @@ def emergency(pack: Reading | Snapshot, options: XdyOptions) -> str | None:
     if "cell_overvoltage" in critical and pack.values.get("pack_state") == "charging":
         return "cell_overvoltage is critical while charging"
     volts = float(pack.values.get("voltage_v", inf))
-    if options.min_pack_v is not None and volts < options.min_pack_v:
-        return f"the pack is at {volts:g} V, under {options.min_pack_v:g} V"
+    if relay.min_pack_v is not None and volts < relay.min_pack_v:
+        return f"the pack is at {volts:g} V, under {relay.min_pack_v:g} V"
     return None
 
 
@@ -32,8 +32,8 @@ class EmergencyTimer:
     """It goes by the status frames' own times, so that silence proves nothing. Nor does time with the relay open,
     when the pack may read 0 V."""
 
-    def __init__(self, options: XdyOptions) -> None:
-        self._options = options
+    def __init__(self, relay: Relay) -> None:
+        self._relay = relay
         self._since = inf
         self._latest = self._stale_at = -inf
 
@@ -44,9 +44,9 @@ class EmergencyTimer:
     def follow(self, events: Sequence[Event]) -> None:
         """Give it every event of the pack."""
         for event in events:
-            if event.reading.message != "status":
+            if event.reading.message != self._relay.status_message:
                 continue
-            if not (event.reading.values["contactor_closed"] and emergency(event.reading, self._options)):
+            if not (event.reading.values["contactor_closed"] and emergency(event.reading, self._relay)):
                 self._since = inf
             elif self._since == inf or event.received >= self._stale_at:
                 self._since = event.received

@@ -6,6 +6,7 @@ from typing import Any, Self
 from gateway.config import ChargerLimits
 from gateway.control.rules import interlocks
 from gateway.control.rules.commands import Refusal
+from gateway.decoding.abilities import Charging
 from gateway.decoding.protocol import Guard, Protocol
 from gateway.telemetry.event import Reading
 from gateway.telemetry.state import DeviceState, Snapshot
@@ -20,11 +21,12 @@ class GuardingPack:
     inverts_current: bool
 
     @classmethod
-    def of(cls, protocol: Protocol[Any], state: DeviceState, limits: ChargerLimits, contested_id: int | None) -> Self:
-        """`contested_id` is the charger's command id, if the two share a bus.
-
-        Whoever sends that id there is a rival, and need not be the BMS. So when it stops, nothing is missing.
-        """
+    def of(
+        cls, protocol: Protocol[Any], state: DeviceState, limits: ChargerLimits, charger: Charging, *, same_bus: bool
+    ) -> Self:
+        # On the charger's own bus, whoever sends its command id is a rival, and need not be the BMS.
+        # So when that stops, nothing is missing.
+        contested_id = charger.command_id if same_bus else None
         needs = protocol.guard()
         anybodys = {m.name for m in protocol.messages() if m.lifetime.foreign and m.can_id == contested_id}
         once_seen = tuple(group for group in needs.once_seen if anybodys.isdisjoint(group))

@@ -13,7 +13,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from math import inf
-from typing import Any
 
 from gateway.config import ChargerLimits
 from gateway.control.rules import interlocks
@@ -24,8 +23,8 @@ from gateway.control.rules.guarding import GuardingPack
 from gateway.control.rules.interlocks import first, tenths
 from gateway.control.rules.patience import Patience
 from gateway.control.rules.stopping import SETTLE_S, Stopping
+from gateway.decoding.abilities import Charging
 from gateway.decoding.protocol import Guard
-from gateway.protocols.chargers import RUN, Charger
 from gateway.telemetry.event import Event, Reading
 from gateway.telemetry.state import DeviceState, Snapshot
 
@@ -75,7 +74,7 @@ class Lease:
 class ChargerControl:
     def __init__(
         self,
-        protocol: Charger[Any],
+        charging: Charging,
         state: DeviceState,
         limits: ChargerLimits,
         packs: Sequence[GuardingPack],
@@ -85,11 +84,11 @@ class ChargerControl:
         self.lease: Lease | None = None
         self.packs = {pack.name: pack for pack in packs}
         self._meter = FlowMeter(state, packs)
-        self.stopping = Stopping(protocol.command_id, state, self._meter, gate, report)
+        self.stopping = Stopping(charging, state, self._meter, gate, report)
         self._name = state.device.name
-        self._protocol = protocol
+        self._charging = charging
         self._state = state
-        self._needs = Guard(protocol.status_signals)
+        self._needs = Guard(charging.status_signals)
         self._limits = limits
         self._gate = gate
         self._report = report
@@ -110,7 +109,7 @@ class ChargerControl:
         decivolts, deciamperes = tenths(command.voltage_v), tenths(command.current_a)
         seen = self._look(now)
         if refusal := (
-            self._gate.check_rival(self._protocol.command_id, now)
+            self._gate.check_rival(self._charging.command_id, now)
             or self._check(seen, decivolts / 10, deciamperes / 10, now)
             or first(interlocks.check_room(seen[name], deciamperes, taken[name]) for name in self.packs)
             or first(pack.check_current(seen[name]) for name, pack in self.packs.items())
@@ -141,7 +140,7 @@ class ChargerControl:
         return None
 
     def stop(self, command: Command, now: float) -> Refusal | None:
-        if refusal := self._gate.check_rival(self._protocol.command_id, now):
+        if refusal := self._gate.check_rival(self._charging.command_id, now):
             return refusal
         self._report(Result(command, "accepted"))
         self.stopping.obey(command, now)
@@ -159,7 +158,7 @@ class ChargerControl:
         if lease := self.lease:
             seen = self._look(now)
             if why := (
-                self._gate.check_rival(self._protocol.command_id, now)
+                self._gate.check_rival(self._charging.command_id, now)
                 or first(self._check_event(lease, event) for event in events)
                 or self._check(seen, lease.volts, LEAST_A, now)
                 or self._check_time(lease, now)
@@ -193,7 +192,7 @@ class ChargerControl:
             or interlocks.check_readable(charger)
             or first(pack.check_healthy(seen[name], volts, amperes) for name, pack in self.packs.items())
             or interlocks.check_charger(self._name, charger, self._limits)
-            or self._gate.check_alone(self._protocol.command_id, now)
+            or self._gate.check_alone(self._charging.command_id, now)
         )
 
     def _check_event(self, lease: Lease, event: Event) -> Refusal | None:
@@ -271,9 +270,9 @@ class ChargerControl:
         return None
 
     def _send_setpoint(self, lease: Lease, now: float) -> None:
-        payload = self._protocol.command_payload(lease.decivolts, tenths(lease.amperes), RUN)
+        payload = self._charging.setpoint(lease.decivolts, tenths(lease.amperes))
         due = payload != lease.sent_payload or now - lease.last_sent >= PERIOD_S
-        if due and self._gate.send(self._protocol.command_id, payload, now):
+        if due and self._gate.send(self._charging.command_id, payload, now):
             lease.sent_payload, lease.last_sent, self._told = payload, now, tenths(lease.amperes)
             if lease.amperes and not self._gate.dry_run:
                 lease.asked_at = min(lease.asked_at, now)

@@ -10,13 +10,12 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from gateway.control.rules import interlocks
-from gateway.control.rules.allowlist import RELAY_OPEN_PAYLOAD
 from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.emergency import EmergencyTimer, emergency
 from gateway.control.rules.gate import Gate
 from gateway.control.rules.lease import ChargerControl
+from gateway.decoding.abilities import Relay
 from gateway.decoding.protocol import Guard
-from gateway.protocols.xdy import RELAY_ID, XdyOptions
 from gateway.telemetry.event import Event
 from gateway.telemetry.state import DeviceState, Snapshot
 
@@ -53,24 +52,33 @@ class Opening:
 
 class RelayControl:
     def __init__(
-        self, options: XdyOptions, pack: DeviceState, chargers: Sequence[ChargerControl], gate: Gate, report: Report
+        self,
+        relay: Relay,
+        pack: DeviceState,
+        chargers: Sequence[ChargerControl],
+        gate: Gate,
+        report: Report,
+        *,
+        inverts_current: bool,
     ) -> None:
         """`chargers` are those that this pack guards."""
         self.opening: Opening | None = None
-        self.automatic = options.auto_open_on_alarm
-        self._options = options
+        self.automatic = relay.automatic
+        self._relay = relay
+        self._can_id = relay.opening.can_id
+        self._inverts_current = inverts_current
         self._pack = pack
         self._chargers = chargers
         self._gate = gate
         self._report = report
         self._token: str | None = None
         self._token_ends = -inf
-        self._timer = EmergencyTimer(options)
+        self._timer = EmergencyTimer(relay)
         self._acted_on_emergency = False
 
     @property
     def may_open(self) -> bool:
-        return self.opening is not None or self._gate.is_waiting(RELAY_ID)
+        return self.opening is not None or self._gate.is_waiting(self._can_id)
 
     def arm(self, command: Command, now: float) -> Refusal | None:
         if refusal := self._check(self._pack.snapshot(now), self._own_charge_a(), now):
@@ -106,7 +114,7 @@ class RelayControl:
             self._acted_on_emergency = False
         if _check_status(pack):
             return
-        if not (pack.values["contactor_closed"] and emergency(pack, self._options)):
+        if not (pack.values["contactor_closed"] and emergency(pack, self._relay)):
             self._acted_on_emergency = False
             return
         if self._timer.has_lasted and not (self._acted_on_emergency or self.opening or self._gate.check_bus(now)):
@@ -117,7 +125,7 @@ class RelayControl:
         for charger in self._chargers:
             charger.end(Refusal("stopped", f"the relay is to open, by command {command.id}"), now)
         wait_until = now + CURRENT_WAIT_S if self._chargers_are_stopping() or self._is_outdated() else now
-        self.opening = Opening(command, automatic, wait_until, self._gate.departed[RELAY_ID])
+        self.opening = Opening(command, automatic, wait_until, self._gate.departed[self._can_id])
 
     def _advance(self, opening: Opening, pack: Snapshot, now: float) -> None:
         if pack.heard > opening.first_sent and pack.values.get("contactor_closed") is False:
@@ -130,7 +138,7 @@ class RelayControl:
             self._abandon(opening, opening.interrupted_by, now)
 
     def _try(self, opening: Opening, pack: Snapshot, now: float) -> None:
-        cause = emergency(pack, self._options)
+        cause = emergency(pack, self._relay)
         refusal = self._check(pack, 0.0, now)
         if not (refusal or cause) and self._is_outdated():
             refusal = OUTDATED
@@ -151,7 +159,7 @@ class RelayControl:
         if opening.accepted_at == inf:
             opening.accepted_at = opening.wait_until = now
             self._report(Result(opening.command, "accepted", detail=cause or ""))
-        if now - opening.last_sent >= REPEAT_S and self._gate.send(RELAY_ID, RELAY_OPEN_PAYLOAD, now):
+        if now - opening.last_sent >= REPEAT_S and self._gate.send(self._can_id, self._relay.opening.data, now):
             opening.first_sent, opening.last_sent = min(opening.first_sent, now), now
 
     def _abandon(self, opening: Opening, why: Refusal, now: float) -> None:
@@ -165,11 +173,11 @@ class RelayControl:
             self._report(Result(opening.command, "unconfirmed", why.reason or None, detail))
 
     def _what_was_sent(self, opening: Opening) -> str:
-        if self._gate.departed[RELAY_ID] > opening.departed_before:
+        if self._gate.departed[self._can_id] > opening.departed_before:
             return "the relay-open was sent, so the relay may yet open"
         if opening.first_sent == inf or self._gate.dry_run:
             return "no frame was sent"
-        if self._gate.is_waiting(RELAY_ID):
+        if self._gate.is_waiting(self._can_id):
             return "the relay-open is still queued, so the relay may yet open"
         return "the link went down with the relay-open queued, and it may or may not have left"
 
@@ -181,19 +189,20 @@ class RelayControl:
 
     def _is_outdated(self) -> bool:
         """Our charger's current may have hidden a load from the pack's last status."""
-        return any(self._pack.received("status") < charger.stopping.stopped_at for charger in self._chargers)
+        status_at = self._pack.received(self._relay.status_message)
+        return any(status_at < charger.stopping.stopped_at for charger in self._chargers)
 
     def _chargers_are_stopping(self) -> bool:
         return any(charger.stopping.active for charger in self._chargers)
 
     def _check(self, pack: Snapshot, own_charge_a: float, now: float) -> Refusal | None:
         refusal = self._check_sight(pack, now)
-        if refusal or emergency(pack, self._options):
+        if refusal or emergency(pack, self._relay):
             return refusal
         return (
             interlocks.check_fresh(pack, NEEDS)
             or self._check_load(pack, own_charge_a)
-            or self._gate.check_alone(RELAY_ID, now)
+            or self._gate.check_alone(self._can_id, now)
         )
 
     def _check_sight(self, pack: Snapshot, now: float) -> Refusal | None:
@@ -201,7 +210,7 @@ class RelayControl:
 
     def _check_load(self, pack: Snapshot, own_charge_a: float) -> Refusal | None:
         """`own_charge_a` is charging current that we can stop before opening."""
-        name, current, limit = pack.device.name, float(pack.values["current_a"]), self._options.max_open_current_a
+        name, current, limit = pack.device.name, float(pack.values["current_a"]), self._relay.max_open_current_a
         if not -limit <= current <= limit + own_charge_a:
             return Refusal("under_load", f"{name} carries {current:g} A; the limit is {limit:g} A")
         if pack.values["key_on"]:
@@ -209,7 +218,7 @@ class RelayControl:
         return None
 
     def _own_charge_a(self) -> float:
-        if self._options.invert_current:  # What reads as our charge could be a load.
+        if self._inverts_current:  # What reads as our charge could be a load.
             return 0.0
         return sum(charger.lease.amperes for charger in self._chargers if charger.lease)
 

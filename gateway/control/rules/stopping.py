@@ -14,10 +14,10 @@ charger flutter.
 from enum import Enum, auto
 from math import inf
 
-from gateway.control.rules.allowlist import STOP_PAYLOAD
 from gateway.control.rules.commands import Command, Report, Result, Status
 from gateway.control.rules.flow import Flow, FlowMeter
 from gateway.control.rules.gate import Gate
+from gateway.decoding.abilities import Charging
 from gateway.telemetry.alarms import Level
 from gateway.telemetry.state import DeviceState
 
@@ -39,11 +39,11 @@ class Phase(Enum):
 
 
 class Stopping:
-    def __init__(self, can_id: int, charger: DeviceState, meter: FlowMeter, gate: Gate, report: Report) -> None:
+    def __init__(self, charging: Charging, charger: DeviceState, meter: FlowMeter, gate: Gate, report: Report) -> None:
         self.phase = Phase.IDLE
         self.stopped_at = -inf
         """When the charger last reported that it had obeyed a stop."""
-        self._can_id = can_id
+        self._can_id, self._payload = charging.command_id, charging.stop
         self._charger = charger
         self._meter = meter
         self._gate = gate
@@ -93,7 +93,7 @@ class Stopping:
             self._judge(flow, now)
         reason = STOP_IGNORED if self.ignored else None
         self._answer("unconfirmed", reason, self._describe(flow, now), asked_by=now - PATIENCE_S)
-        if self._is_due(flow, now) and self._gate.send(self._can_id, STOP_PAYLOAD, now):
+        if self._is_due(flow, now) and self._gate.send(self._can_id, self._payload, now):
             self._first_sent, self._last_sent = min(self._first_sent, now), now
 
     def _begin(self, now: float) -> None:

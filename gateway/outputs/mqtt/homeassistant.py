@@ -8,7 +8,7 @@ import re
 from typing import Any, TypeAlias
 
 from gateway import __version__
-from gateway.outputs.mqtt.output import MqttOutput, Received
+from gateway.outputs.mqtt.mailbox import Mailbox
 from gateway.telemetry.event import Device
 from gateway.telemetry.payloads import to_json
 from gateway.telemetry.signals import Signal, Value
@@ -111,18 +111,18 @@ def sensor_entity(sensor: str) -> Entity:
 
 
 class Discovery:
-    def __init__(self, mqtt: MqttOutput, gateway_id: str, prefix: str) -> None:
-        self._mqtt, self._gateway_id, self._prefix = mqtt, gateway_id, prefix
+    def __init__(self, mailbox: Mailbox, gateway_id: str, prefix: str) -> None:
+        self.birth_topic = f"{prefix}/status"
+        self._mailbox, self._gateway_id, self._prefix = mailbox, gateway_id, prefix
         self._entities: dict[Device, dict[str, Entity]] = {}
         self._details: dict[Device, dict[str, Value]] = {}
-        mqtt.state_watchers.append(self._notice)
-        mqtt.subscribe(f"{prefix}/status", self._on_birth)
 
-    def _on_birth(self, message: Received) -> None:
-        if message.payload == b"online":
-            self._mqtt.republish()
+    def hear_birth(self, payload: bytes) -> None:
+        if payload == b"online":
+            self._mailbox.republish()
 
-    def _notice(self, snapshot: Snapshot) -> None:
+    def notice(self, snapshot: Snapshot) -> None:
+        """Give it each state that is published."""
         if not snapshot.online:  # Leave the last run's announcement standing.
             return
         device = snapshot.device
@@ -140,7 +140,7 @@ class Discovery:
             self._announce(device)
 
     def _announce(self, device: Device) -> None:
-        topics = self._mqtt.topics
+        topics = self._mailbox.topics
         state_topic = topics.state(device.name)
         # Ids allow few characters, so a digest keeps apart names that would read alike.
         readable = re.sub(r"[^A-Za-z0-9_-]", "_", f"bms_{self._gateway_id}_{device.name}")
@@ -156,4 +156,4 @@ class Discovery:
             "availability_mode": "all",
             "components": components,
         }
-        self._mqtt.retain(f"{self._prefix}/device/{id_}/config", to_json(payload))
+        self._mailbox.retain(f"{self._prefix}/device/{id_}/config", to_json(payload))

@@ -1,12 +1,9 @@
 """The thread that publishes the topic table and keeps the connection alive."""
 
 import hashlib
-import socket
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache
 from math import inf
 from typing import NamedTuple
@@ -17,8 +14,9 @@ from paho.mqtt.client import topic_matches_sub
 from gateway.config import MqttConfig
 from gateway.outputs import Health
 from gateway.outputs.mqtt.connection import BrokerError, Connection, Letter
+from gateway.outputs.mqtt.homeassistant import Discovery
+from gateway.outputs.mqtt.mailbox import Mailbox
 from gateway.outputs.mqtt.pacing import EventPacer, StatePacer
-from gateway.outputs.mqtt.topics import Topics
 from gateway.system.logs import Trouble
 from gateway.system.threads import Crew, join_by
 from gateway.telemetry.event import AlarmChange, Change, Event
@@ -28,7 +26,6 @@ from gateway.telemetry.state import DeviceState, Snapshot
 
 log = structlog.get_logger()
 
-MAX_WAITING_LETTERS = 10_000
 MAX_IN_FLIGHT = 50
 MAX_KEPT_BYTES = 8192
 BUSY_TICK_S, IDLE_TICK_S = 0.1, 1.0
@@ -47,29 +44,35 @@ class Received(NamedTuple):
 class MqttOutput:
     name = "mqtt"
 
-    def __init__(self, config: MqttConfig, gateway_id: str, states: Sequence[DeviceState]) -> None:
-        self.topics = Topics(config.prefix, gateway_id)
-        self.state_watchers: list[Callable[[Snapshot], None]] = []
-        """Called on the MQTT thread with each state that is published."""
+    def __init__(
+        self,
+        config: MqttConfig,
+        states: Sequence[DeviceState],
+        mailbox: Mailbox,
+        on_command: Callable[[bytes, bool], None],
+        discovery: Discovery | None,
+    ) -> None:
+        """`on_command` gets each message on the command topic and its retain flag, on the MQTT thread."""
+        self.topics = mailbox.topics
+        self._mailbox = mailbox
+        self._discovery = discovery
         self._config = config
         self._events = EventPacer(config.min_interval_s)
         self._states = {state.device: StatePacer(state, config.min_interval_s) for state in states}
         self._encoder = EventEncoder()
         self._telemetry_topic = cache(self.topics.telemetry)
-        self._outbox: deque[Letter] = deque()
-        self._outbox_lock = threading.Lock()
-        self._retained: dict[str, Letter] = {}
-        self._subscriptions: dict[str, Callable[[Received], None]] = {}
+        self._subscriptions: dict[str, Callable[[Received], None]] = {
+            f"{self.topics.root}/+/availability": self._retire,
+            self.topics.command: lambda message: on_command(message.payload, message.retained),
+        }
+        if discovery:
+            self._subscriptions[discovery.birth_topic] = lambda message: discovery.hear_birth(message.payload)
         self._on_broker: dict[str, Letter] = {}
         self._connection: Connection | None = None
-        self._wake_signal, self._wake_button = socket.socketpair()
-        self._wake_signal.setblocking(False)
-        self._wake_button.setblocking(False)
         self._deadline = inf
         self._thread: threading.Thread | None = None
         self._trouble = Trouble("broker unavailable", url=config.url)
-        self.subscribe(f"{self.topics.root}/+/availability", self._retire)
-        self._published = self._letters_dropped = self._connections = 0
+        self._published = self._connections = 0
 
     def start(self, crew: Crew) -> None:
         self._thread = crew.start("mqtt", self._run)
@@ -79,36 +82,12 @@ class MqttOutput:
         for change in changes:
             self._states[change.device].urgent = True
             if isinstance(change, AlarmChange):
-                self.send(self.topics.alarm(change.device.name), to_json(alarm_payload(change)))
+                self._mailbox.send(self.topics.alarm(change.device.name), to_json(alarm_payload(change)))
         if changes or not self._config.min_interval_s:
-            self._wake()
+            self._mailbox.ring()
 
     def publish_health(self, health: Health) -> None:
-        self.retain(self.topics.health, to_json(health))
-
-    def send(self, topic: str, payload: str) -> None:
-        """Deliver at QoS 1 and in order, across outages. Past the bound the oldest is dropped."""
-        with self._outbox_lock:
-            self._outbox.append(Letter(topic, payload, qos=1))
-            while len(self._outbox) > MAX_WAITING_LETTERS:
-                self._outbox.popleft()
-                self._letters_dropped += 1
-        self._wake()
-
-    def retain(self, topic: str, payload: str) -> None:
-        """Keep this on the broker, and put it back after each reconnection."""
-        self._retained[topic] = Letter(topic, payload, qos=1, retain=True)
-        self._wake()
-
-    def republish(self) -> None:
-        """Send everything that is retained again."""
-        self._on_broker.clear()
-        for pacer in self._states.values():
-            pacer.urgent = True
-
-    def subscribe(self, topic: str, receive: Callable[[Received], None]) -> None:
-        """Call this before `start`. `receive` runs on the MQTT thread."""
-        self._subscriptions[topic] = receive
+        self._mailbox.retain(self.topics.health, to_json(health))
 
     def health(self) -> dict[str, Value]:
         connection = self._connection
@@ -117,24 +96,16 @@ class MqttOutput:
             "connections": self._connections,
             "published": self._published,
             "dropped_events": self._events.dropped,
-            "waiting_alarms": len(self._outbox),
-            "dropped_alarms": self._letters_dropped,
+            "waiting_alarms": self._mailbox.waiting,
+            "dropped_alarms": self._mailbox.dropped,
         }
 
     def stop(self, deadline: float) -> None:
         self._deadline = deadline
-        self._wake()
+        self._mailbox.ring()
 
     def join(self, deadline: float) -> None:
         join_by(self._thread, deadline)
-
-    def _wake(self) -> None:
-        with suppress(BlockingIOError):
-            self._wake_button.send(b"!")
-
-    def _clear_wake(self) -> None:
-        with suppress(BlockingIOError):
-            self._wake_signal.recv(65536)
 
     def _run(self) -> None:
         # A fixed id lets a new connection take over from a dead one, whose will then comes first.
@@ -164,10 +135,12 @@ class MqttOutput:
             # A clean start loses undelivered messages at any QoS, and at QoS 1 a flood queues in the broker.
             connection.subscribe(topic, qos=0)
         behind, refresh_at = True, time.monotonic() + REFRESH_S
-        self.republish()
+        self._mailbox.republish()
         try:
             while self._deadline == inf:
-                self._clear_wake()
+                self._mailbox.silence_bell()
+                if self._mailbox.take_republish():
+                    self._forget_what_the_broker_has()
                 now = time.monotonic()
                 if now >= refresh_at and connection.is_v5 and not behind:
                     refresh_at = now + REFRESH_S
@@ -180,7 +153,7 @@ class MqttOutput:
                 if connection.refused:
                     refusals.report(f"its ACL must let this user write {self.topics.root}/#")
                 busy = any(pacer.state.is_online(now) for pacer in self._states.values())
-                connection.pump(BUSY_TICK_S if busy else IDLE_TICK_S, self._wake_signal)
+                connection.pump(BUSY_TICK_S if busy else IDLE_TICK_S, self._mailbox.bell)
                 self._dispatch(inbox)
                 behind = behind or time.monotonic() - now > 1.5 * IDLE_TICK_S
             self._say_goodbye(connection)
@@ -188,8 +161,12 @@ class MqttOutput:
             self._connection = None
             connection.abandon()
             undelivered = [letter for _, letter in connection.unacknowledged.values() if not letter.retain]
-            with self._outbox_lock:
-                self._outbox.extendleft(reversed(undelivered))
+            self._mailbox.put_back(undelivered)
+
+    def _forget_what_the_broker_has(self) -> None:
+        self._on_broker.clear()
+        for pacer in self._states.values():
+            pacer.urgent = True
 
     def _dispatch(self, inbox: list[Received]) -> None:
         for message in inbox:
@@ -200,10 +177,8 @@ class MqttOutput:
 
     def _publish_due(self, connection: Connection, now: float, *, flush: bool = False) -> bool:
         """Alarms first. Returns False if the broker could not take everything."""
-        while self._outbox and len(connection.unacknowledged) < MAX_IN_FLIGHT:
-            with self._outbox_lock:
-                letter = self._outbox.popleft()
-            self._publish(connection, letter)
+        while self._mailbox.waiting and len(connection.unacknowledged) < MAX_IN_FLIGHT:
+            self._publish(connection, self._mailbox.take())
         if not connection.keeps_up(now):
             return False
         for pacer in self._states.values():
@@ -211,7 +186,7 @@ class MqttOutput:
                 self._publish_state(connection, snapshot)
         # After the devices, so that `online` never vouches for an earlier run's availability.
         self._keep(connection, Letter(self.topics.status, "online", 1, True, ONLINE_EXPIRY_S))
-        for letter in list(self._retained.values()):
+        for letter in self._mailbox.retained():
             self._keep(connection, letter)
         for event in self._events.take(now, flush=flush):
             topic = self._telemetry_topic(event.device.name, event.reading.message)
@@ -221,8 +196,8 @@ class MqttOutput:
         return True
 
     def _publish_state(self, connection: Connection, snapshot: Snapshot) -> None:
-        for watcher in self.state_watchers:
-            watcher(snapshot)
+        if self._discovery:
+            self._discovery.notice(snapshot)
         name = snapshot.device.name
         availability, expiry_s = ("online", ONLINE_EXPIRY_S) if snapshot.online else ("offline", None)
         qos = 0 if connection.unacknowledged else 1  # One at a time shows soon enough that the broker has stalled.
@@ -234,8 +209,8 @@ class MqttOutput:
         """A device that has left the configuration must not stay online under our `status`."""
         ours = {self.topics.availability(device.name) for device in self._states}
         if message.retained and message.payload == b"online" and message.topic not in ours:
-            self.retain(message.topic, "offline")
-            self.retain(message.topic.removesuffix("availability") + "state", "")
+            self._mailbox.retain(message.topic, "offline")
+            self._mailbox.retain(message.topic.removesuffix("availability") + "state", "")
 
     def _keep(self, connection: Connection, letter: Letter) -> None:
         """Publish a retained message unless the broker already has it."""
@@ -248,7 +223,7 @@ class MqttOutput:
         self._published += 1
 
     def _say_goodbye(self, connection: Connection) -> None:
-        while not self._publish_due(connection, time.monotonic(), flush=True) or self._outbox:
+        while not self._publish_due(connection, time.monotonic(), flush=True) or self._mailbox.waiting:
             if time.monotonic() >= self._deadline:
                 return
             connection.pump(BUSY_TICK_S)

@@ -1,6 +1,6 @@
 """Greenway BMS (Sur-Ron, Talaria and others), protocol version 1.5.
 
-The BMS only answers. We listen to its replies to any host; `control.polling` can ask it too.
+The BMS only answers. We listen to its replies to any host, and can ask it too.
 """
 
 from collections.abc import Iterator
@@ -8,8 +8,10 @@ from functools import partial
 
 from pydantic import Field
 
+from gateway.decoding.abilities import Abilities
 from gateway.decoding.protocol import Counters, Guard, Message, Options, Protocol
 from gateway.decoding.survey import Finding, Survey
+from gateway.protocols.greenway import requests
 from gateway.protocols.greenway.packets import Reassembler
 from gateway.protocols.greenway.registers import REGISTERS
 from gateway.telemetry.event import Reading
@@ -19,7 +21,7 @@ REPLY_IDS = {
     "controller": 0x540,
     "broadcast": 0x541,
     "display": 0x542,
-    "dongle": 0x544,
+    "dongle": requests.REPLY_TO_DONGLE_ID,
     "bluetooth": 0x546,
     "charger": 0x54A,
 }
@@ -52,6 +54,9 @@ class Greenway(Protocol[GreenwayOptions]):
         if hosts:
             evidence = f"replies with good checksums, to the {' and the '.join(hosts)}"
             yield Finding(evidence, frozenset((*REPLY_IDS.values(), *REQUEST_IDS)))
+
+    def abilities(self) -> Abilities:
+        return Abilities(polling=requests.polling(enabled=self.options.poll))
 
     def guard(self) -> Guard:
         if self.options.max_age_s > 10:

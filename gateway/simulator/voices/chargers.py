@@ -16,9 +16,12 @@ class ChargerVoice(Voice):
     def __init__(self, options: Any, pack: Pack, scenario: Scenario) -> None:
         super().__init__(options, pack, scenario)
         self.charger = Charger(pack)
-        address = getattr(options, "address", 0xE5)
-        self._command_id = EXTENDED | 0x180600F4 | address << 8
-        self._status_id = EXTENDED | 0x18FF5000 | address
+        self._command_id = EXTENDED | 0x180600F4 | self.address << 8
+        self._status_id = EXTENDED | 0x18FF5000 | self.address
+
+    @property
+    def address(self) -> int:
+        return 0xE5
 
     def schedule(self) -> Schedule:
         return {1000: self._each_second}
@@ -44,6 +47,10 @@ class ChargerVoice(Voice):
 
 class TcChargerVoice(ChargerVoice):
     order = ">"
+
+    @property
+    def address(self) -> int:
+        return int(self.options.address)
 
     def _flags(self, timed_out: bool) -> bytes:
         if self.options.status_layout == "classic":

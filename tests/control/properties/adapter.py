@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from gateway.config import Config
 from gateway.control.rules.commands import Command
-from gateway.control.rules.controller import Controller
+from gateway.control.rules.controller import Controller, watched_ids
 from gateway.control.rules.door import Door
 from gateway.control.rules.gate import Delivery
-from gateway.protocols.router import Router
+from gateway.decoding.router import Router
 from gateway.telemetry.frame import ECHO
 from tests.control.properties.record import Result, Sent
 from tests.control.properties.sites import MAX_CELL_V, MAX_CURRENT_A, MIN_PACK_V
@@ -74,7 +74,7 @@ class Gateway:
         ports = {name: _Port(bus, self._outputs) for name, bus in buses.items()}
         self._door = Door(KEY)
         self._controller = Controller(config, states, ports, self._report)
-        self._watched = {name: self._controller.watched_ids(name) for name in buses}
+        self._watched = {bus.name: watched_ids(config, bus) for bus in config.bus}
         self._events = []
 
     def new_challenge(self, now):

@@ -4,9 +4,8 @@ import secrets
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from gateway.cli.command import charge, open_relay
-from gateway.cli.common import say
 from gateway.client.commander import Commander, NoAnswerError
+from gateway.client.operator import Operator, Setpoint, Show
 from gateway.config import Config, DeviceConfig
 from gateway.config.commands import ChargerLimits
 from gateway.outputs.mqtt.connection import BrokerError
@@ -26,31 +25,28 @@ def settings(devices: Sequence[DeviceConfig], cells: int) -> dict[str, Any]:
     }
 
 
-def run(config: Config, should_stop: Callable[[], bool]) -> None:
+def run(config: Config, should_stop: Callable[[], bool], say: Callable[[str], None], show: Show) -> None:
     pack, charger = config.device
     assert config.mqtt and config.commands.key and charger.limits
+    too_much, allowed = (Setpoint(charger.limits.max_voltage_v, amperes, duration_s=15) for amperes in (50, 20))
     try:
         commander = Commander(config.mqtt, config.gateway_id, config.commands.key.get_secret_value())
-        _tour(commander, pack, charger, charger.limits.max_voltage_v, should_stop)
+        operator = Operator(commander, show)
+        steps: dict[str, Callable[[], bool]] = {
+            "asking for more than the limit": lambda: operator.set_charger(
+                charger.name, too_much, should_stop, hold=False
+            ),
+            "charging until cell 7 is full": lambda: operator.set_charger(
+                charger.name, allowed, should_stop, hold=True
+            ),
+            "opening the relay": lambda: operator.open_relay(pack.name),
+        }
+        for title, step in steps.items():
+            commander.wait(should_stop, PAUSE_S)
+            if should_stop():
+                break
+            say(f"Tour: {title}.")
+            step()
+        commander.close()
     except (BrokerError, NoAnswerError) as error:
         say(f"The tour ended early: {error}")
-
-
-def _tour(
-    commander: Commander, pack: DeviceConfig, charger: DeviceConfig, volts: float, should_stop: Callable[[], bool]
-) -> None:
-    steps: list[tuple[str, Callable[[], bool]]] = [
-        (
-            "asking for more than the limit",
-            lambda: charge(commander, charger.name, (volts, 50, 15), False, should_stop),
-        ),
-        ("charging until cell 7 is full", lambda: charge(commander, charger.name, (volts, 20, 15), True, should_stop)),
-        ("opening the relay", lambda: open_relay(commander, pack.name)),
-    ]
-    for title, step in steps:
-        commander.wait(should_stop, PAUSE_S)
-        if should_stop():
-            break
-        say(f"Tour: {title}.")
-        step()
-    commander.close()

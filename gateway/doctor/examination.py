@@ -1,0 +1,23 @@
+"""Every check, in order."""
+
+from collections.abc import Iterator
+
+from gateway.config import Config
+from gateway.doctor import buses, services
+from gateway.doctor.verdict import Verdict
+from gateway.system import state_dir
+
+
+def examine(config: Config, listen_s: float) -> Iterator[tuple[str, Verdict]]:
+    """Each verdict as soon as it is known, with what it is about."""
+    running = state_dir.is_in_use(config.state_dir)
+    subjects = {f"bus {bus.name}": buses.check(bus, config.devices_on(bus), listen_s, running) for bus in config.bus}
+    subjects |= {
+        "broker": services.check_broker(config),
+        "database": services.check_database(config),
+        "clock": services.check_clock(),
+        "state folder": services.check_state_dir(config, running),
+    }
+    for subject, verdicts in subjects.items():
+        for verdict in verdicts:
+            yield subject, verdict

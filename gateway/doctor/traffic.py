@@ -1,0 +1,86 @@
+"""Whether each configured device is heard, and if not, what is heard in its place."""
+
+import time
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+
+from gateway.bus.link import LinkError
+from gateway.bus.listening import listen
+from gateway.config import BusConfig, DeviceConfig
+from gateway.decoding.recognition import Recognised, recognise
+from gateway.decoding.router import Router
+from gateway.decoding.survey import Survey
+from gateway.doctor.verdict import Verdict
+from gateway.protocols import PROTOCOLS
+
+MAX_FRAMES = 200_000
+WIRING = "check the bit rate, the overlay's oscillator against the crystal, CAN-H and CAN-L, and 60 Ω between them"
+
+
+def check_traffic(bus: BusConfig, devices: Sequence[DeviceConfig], seconds: float) -> Iterator[Verdict]:
+    ends: float | None = None
+
+    def is_over() -> bool:  # Counted from the first call, since some adapters take seconds to open.
+        nonlocal ends
+        ends = ends or time.monotonic() + seconds
+        return time.monotonic() >= ends
+
+    try:
+        frames = list(islice(chain.from_iterable(listen(bus, is_over)), MAX_FRAMES))
+    except LinkError as error:
+        fix = "check channel under [[bus]], the cable, and that this user may open the device"
+        yield Verdict("FAIL", str(error), fix)
+        return
+    survey, router = Survey(), Router({device.name: device.build() for device in devices})
+    survey.add(frames)
+    router.route(frames, 0)
+    if survey.error_frames:
+        yield Verdict("warn", f"{survey.error_frames} error frames in {seconds:g} s", WIRING)
+    found = [each for each in recognise(survey, PROTOCOLS.values()) if not each.finding.doubt]
+    for device in devices:
+        if router.states[device.name].is_online(0):
+            yield from _judge_heard(device, router, found, seconds)
+        else:
+            yield _explain_silence(device, bus, survey, found, seconds)
+
+
+def _judge_heard(
+    device: DeviceConfig, router: Router, found: Sequence[Recognised], seconds: float
+) -> Iterator[Verdict]:
+    for other in found:
+        if other.protocol != device.protocol and _own_ids(DeviceConfig.model_validate(other.keys)) == _own_ids(device):
+            text = f"{device.name}'s values only make sense in the other byte order"
+            yield Verdict("FAIL", text, f'set protocol = "{other.protocol}"')
+            return
+    events = router.protocols[device.name].counters.events
+    yield Verdict("ok", f"{device.name} is heard: {events} events in {seconds:g} s")
+    for name, hint in router.hints:
+        if name == device.name:
+            yield Verdict("warn", f"{name} sends odd values", hint)
+
+
+def _explain_silence(
+    device: DeviceConfig, bus: BusConfig, survey: Survey, found: Sequence[Recognised], seconds: float
+) -> Verdict:
+    if (polling := device.abilities.polling) and not found:
+        if polling.enabled:
+            text = f"{device.name} only answers polls, and doctor sends none"
+            return Verdict("warn", text, "run doctor beside the gateway")
+        return Verdict("FAIL", f"{device.name} only answers, and nobody is asking it", f"set poll = true; or {WIRING}")
+    if not survey.ids:
+        text = f"no frame at all in {seconds:g} s, so none from {device.name}"
+        return Verdict("FAIL", text, f"switch it on; {WIRING}")
+    text = f"{len(survey.ids)} ids arrive, but none from {device.name}"
+    if found:
+        text += f"; recognised: {', '.join(map(_with_options, found))}"
+    scan = f"bms-gateway scan --interface {bus.interface} --channel {bus.channel}"
+    return Verdict("FAIL", text, f"`{scan}` prints the settings")
+
+
+def _with_options(device: Recognised) -> str:
+    options = dict(device.finding.options)
+    return f"{device.protocol} {options}" if options else device.protocol
+
+
+def _own_ids(device: DeviceConfig) -> set[int]:
+    return {message.can_id for message in device.build().messages() if not message.shared}
