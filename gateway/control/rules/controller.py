@@ -7,10 +7,10 @@ from itertools import chain
 from gateway.config import BusConfig, Config
 from gateway.control.rules import sharing
 from gateway.control.rules.allowlist import allow_list
+from gateway.control.rules.charger import ChargerControl
 from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.gate import Gate, Port
 from gateway.control.rules.guarding import GuardingPack
-from gateway.control.rules.lease import ChargerControl
 from gateway.control.rules.polling import Poller
 from gateway.control.rules.relay import RelayControl
 from gateway.telemetry.event import Event

@@ -30,7 +30,7 @@ class Delivery(Enum):
     QUEUED = auto()
     """An echo will show when it has left."""
     HANDED_OVER = auto()
-    """To an adapter that gives no echo."""
+    """To a link that gives no echo."""
     TOO_LATE = auto()
     FAILED = auto()
 
@@ -80,7 +80,7 @@ class Gate:
             return False
         delivery = self._port.send(can_id, data, inf if purpose == Purpose.STOP else now + DECISION_LIFE_S)
         if delivery == Delivery.QUEUED:
-            ahead = [frame for frame in self._outstanding if frame[:2] != (can_id, data)]
+            ahead = [frame for frame in self._outstanding if (frame.can_id, frame.data) != (can_id, data)]
             self._outstanding = [*ahead, _Outstanding(can_id, data, purpose, now)]
         if delivery == Delivery.HANDED_OVER:
             self.departed[can_id] += 1

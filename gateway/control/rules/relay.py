@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from gateway.control.rules import interlocks
+from gateway.control.rules.charger import ChargerControl
 from gateway.control.rules.commands import Command, Refusal, Report, Result
 from gateway.control.rules.emergency import EmergencyTimer, emergency
 from gateway.control.rules.gate import Gate
-from gateway.control.rules.lease import ChargerControl
 from gateway.decoding.abilities import Relay
 from gateway.decoding.protocol import Guard
 from gateway.telemetry.event import Event

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
+from gateway.control.rules.charger import ChargerControl
 from gateway.control.rules.commands import Refusal
-from gateway.control.rules.lease import ChargerControl
 
 
 def taken_by_others(charger: ChargerControl, chargers: Collection[ChargerControl], now: float) -> dict[str, int]:

@@ -5,9 +5,9 @@ from math import inf
 from typing import NamedTuple
 
 from gateway.control.rules import door, emergency, flow, gate, interlocks, lease, relay, sharing, stopping
+from gateway.control.rules.charger import ChargerControl
 from gateway.control.rules.commands import Refusal
 from gateway.control.rules.guarding import GuardingPack
-from gateway.control.rules.lease import ChargerControl
 from gateway.control.rules.relay import RelayControl
 from gateway.control.rules.stopping import Stopping
 
