@@ -1,24 +1,50 @@
 """What every protocol must hold to."""
 
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import islice
 from random import Random
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gateway.decoding.recognition import recognise
 from gateway.decoding.router import Router
+from gateway.decoding.survey import Survey
 from gateway.protocols import PROTOCOLS
+from gateway.recordings.recording import Recording
+from gateway.simulator.scenarios import SCENARIOS
+from gateway.simulator.simulation import Simulation
 from gateway.simulator.voices import VOICES
 from gateway.telemetry.alarms import ALARMS
 from gateway.telemetry.frame import ERROR, EXTENDED, FD, REMOTE
 from gateway.telemetry.payloads import EventEncoder, state_payload, to_json
 from tests.protocols.test_greenway import reply
 from tests.support.decoding import Rig, device
+from tests.support.parts import capture
 from tests.support.seeded import SEEDED
 
 VARIANTS = [device(name) for name in PROTOCOLS] + [device("tc-charger", status_layout="hk")]
 each_protocol = pytest.mark.parametrize("config", VARIANTS, ids=lambda config: config.protocol)
 ENCODER = EventEncoder()
+
+
+def recording_of(name):
+    """A protocol's own tests may name, as RECORDING, a file of the captures that stands in for a simulator voice."""
+    module = f"tests.protocols.test_{name.replace('-', '_')}"
+    return getattr(import_module(module), "RECORDING", None) if find_spec(module) else None
+
+
+def simulated(name):
+    return list(Simulation([device(name)], SCENARIOS["charge"]).record(0, 3))
+
+
+def recorded(name):
+    return list(islice(Recording([capture(recording_of(name)).read_bytes()]), 5000))
+
+
+SAMPLES = [(name, simulated) for name in VOICES] + [(name, recorded) for name in PROTOCOLS if recording_of(name)]
 
 
 def assert_sound(event):
@@ -102,5 +128,20 @@ def test_only_classic_data_frames_of_the_right_width_are_data(config):
     assert counters.unsupported_frames == 2 * len(ids)
 
 
-def test_every_protocol_but_dbc_can_be_simulated():
-    assert VOICES.keys() == PROTOCOLS.keys() - {"dbc"}
+@pytest.mark.parametrize("name", sorted(PROTOCOLS.keys() - {"dbc"}))
+def test_every_protocol_has_a_voice_or_a_recording(name):
+    assert name in VOICES or recording_of(name), f"give {name} a voice, or name a RECORDING in its tests"
+    assert VOICES.keys() <= PROTOCOLS.keys()
+
+
+@pytest.mark.parametrize(("name", "traffic"), SAMPLES)
+def test_its_own_traffic_is_recognised_and_gives_sound_events(name, traffic):
+    frames, survey = traffic(name), Survey()
+    survey.add(frames)
+    found = [each for each in recognise(survey, PROTOCOLS.values()) if each.protocol == name]
+    assert found and not found[0].finding.doubt
+    router = Router({"pack": device(name, **found[0].finding.options).build()})
+    events = router.route([(0, can_id, data) for _, can_id, data in frames], 0)
+    for event in events:
+        assert_sound(event)
+    assert "voltage_v" in router.states["pack"].snapshot(0).values

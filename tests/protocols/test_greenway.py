@@ -2,6 +2,7 @@ import pytest
 
 from tests.support.decoding import Rig, decode
 
+RECORDING = "greenway_charge.log"
 VOLTAGE = ("540#471601090410EF00", "540#006A")
 CURRENT = ("544#4716010A04709AFF", "544#FF74")
 

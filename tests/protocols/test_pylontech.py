@@ -3,6 +3,8 @@ import pytest
 from tests.support.decoding import Rig, decode, decode_log, device
 from tests.support.parts import capture
 
+RECORDING = "byd_inverter_bus.log"
+
 
 def test_a_real_byd_battery():
     events, router = decode_log(capture("byd_inverter_bus.log"), device("pylontech"))

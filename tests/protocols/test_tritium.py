@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.decoding import Rig, decode
 
+RECORDING = "tritium_elcon_charge.log"
 FIVE_CMUS = "6FB#0410FF0F8005A303"
 HEALTHY = "6FD#8000000000000000"
 FULL = "6F4#10E31EC00000803F"
