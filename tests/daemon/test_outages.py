@@ -233,4 +233,5 @@ def test_shutdown_ends_with_broker_database_and_charger_all_stalled(launch, wire
     began, ended = (gateway.log(event)[0]["timestamp"] for event in ("stopping", "stopped"))
     assert (datetime.fromisoformat(ended) - datetime.fromisoformat(began)).total_seconds() < 10
     assert (gateway.state_dir / "spool.sqlite").exists()
-    assert json.loads((gateway.state_dir / "audit.jsonl").read_text().splitlines()[-1])["reason"] == "shutdown"
+    last_words = (gateway.state_dir / "audit.jsonl").read_text().splitlines()[-2:]
+    assert [json.loads(line)["reason"] for line in last_words] == ["shutdown", "stop_ignored"]
