@@ -22,6 +22,9 @@ from gateway.telemetry.event import (
 from gateway.telemetry.roster import Parts, Roster
 from gateway.telemetry.signals import IDENTITY, Value
 
+PAUSE_S = 0.5
+"""Whatever of a gap between a device's frames is longer than this is silence, in which an alarm frame may be lost."""
+
 
 @dataclass(frozen=True, slots=True)
 class Lifetime:
@@ -71,6 +74,8 @@ class _Report(NamedTuple):
     received: float
     expires: float
     lapse_s: float | None
+    silent_s: float
+    """The device's silence so far, when this came."""
 
 
 class DeviceState:
@@ -88,6 +93,8 @@ class DeviceState:
         self._reports: dict[str, _Report] = {}
         self._active: dict[str, Level] = {}
         self._last_heard: Event | None = None
+        self._heard_at = inf
+        self._silent_s = 0.0
         self._online = False
         self._online_since = inf
         self._online_until = -inf
@@ -104,7 +111,9 @@ class DeviceState:
         reading = event.reading
         self._latest[reading.message, reading.variant] = self.last_event = event
         if not lifetime.foreign:
-            self._last_heard = event
+            if (gap_s := event.received - self._heard_at) > PAUSE_S:
+                self._silent_s += gap_s - PAUSE_S
+            self._last_heard, self._heard_at = event, event.received
             if event.received >= self._online_until:
                 self._online_since = event.received
             if event.expires > self._online_until:
@@ -130,7 +139,8 @@ class DeviceState:
             self._announce_alarms(heard.time_ns + round((now - heard.received) * 1e9))
         for source, report in list(self._reports.items()):
             # Only time during which other frames kept coming counts: a silent device clears nothing.
-            quiet_s = heard.received - max(report.received, self._online_since)
+            silent_s = self._silent_s - report.silent_s
+            quiet_s = min(heard.received - report.received - silent_s, heard.received - self._online_since)
             if report.lapse_s is not None and quiet_s >= report.lapse_s:
                 del self._reports[source]
                 self._announce_alarms(heard.time_ns)
@@ -186,7 +196,7 @@ class DeviceState:
         reports = self._reports.copy()
         for source, alarms in event.reading.reports.items():
             if alarms:
-                reports[source] = _Report(alarms, event.received, expires, lapse_s)
+                reports[source] = _Report(alarms, event.received, expires, lapse_s, self._silent_s)
             else:
                 reports.pop(source, None)
         self._reports = reports

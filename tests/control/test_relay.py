@@ -2,6 +2,7 @@ import pytest
 
 from gateway.control.rules.gate import Delivery
 from tests.control.rig import RELAY_OPEN, SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_status
+from tests.support.decoding import frame
 
 DRIVING = {"amperes": -80, "key": True, "state": 1}
 VEHICLE = "18C0F4EF#00"
@@ -306,3 +307,11 @@ def test_a_load_that_our_charger_was_hiding_is_seen_before_the_relay_opens(stopp
     rig.open_relay()
     rig.wait(0.375, charger=charger_status()).wait(2, status=xdy_status(amperes=-10))
     assert (rig.story("open"), RELAY_OPEN in rig.sent) == (["under_load"], False)
+
+
+def test_a_backlog_does_not_lend_its_age_to_an_emergency():
+    rig, stalled_at = Rig([AUTOMATIC]), 100.125
+    rig.now += 0.75
+    rig.controller.step(rig.router.route([frame(xdy_status()), frame(EMERGENCIES[3])], stalled_at), rig.now)
+    assert rig.wait(1.875, status=EMERGENCIES[3]).sent == []
+    assert rig.wait(0.125).sent == [RELAY_OPEN]

@@ -2,6 +2,7 @@ import pytest
 
 from gateway.telemetry.event import AlarmChange
 from tests.control.rig import SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_extremes, xdy_status
+from tests.control.test_nothing_drops_out import two_packs
 
 RAISED = {"stop_ignored": "critical"}
 
@@ -164,3 +165,24 @@ def test_no_other_charger_of_that_battery_starts_meanwhile():
         "charger_fault",
         "charger, which charges the same battery, ignores its stop",
     )
+
+
+def second_pack(amperes):
+    """At 79 V."""
+    return f"18FFA2F4#1603{(4000 - 10 * amperes).to_bytes(2, 'little').hex()}33"
+
+
+@pytest.mark.parametrize(
+    ("first_a", "ignored"), [(10, True), (5, True), (0, False)], ids=["takes all", "keeps its half", "has stopped"]
+)
+def test_one_guard_of_two_is_witness_enough(first_a, ignored):
+    rig = two_packs(79, 79).charging().wait(1, status=xdy_status(amperes=5), second_status=second_pack(5))
+    rig.wait(15, charger=None, second_status=None, status=xdy_status(amperes=first_a))
+    assert (rig.story()[-1] == "stop_ignored") is ignored
+
+
+@pytest.mark.parametrize(("after_a", "ignored"), [(7, True), (5, False)])
+def test_packs_in_series_each_show_the_same_current(after_a, ignored):
+    rig = two_packs(79, 158).charging(volts=170).wait(1, status=xdy_status(amperes=10), second_status=second_pack(10))
+    rig.wait(15, charger=None, status=xdy_status(amperes=after_a), second_status=second_pack(after_a))
+    assert (rig.story()[-1] == "stop_ignored") is ignored

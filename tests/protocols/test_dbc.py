@@ -196,3 +196,15 @@ def test_the_published_files_agree_with_our_own_decoders_on_every_frame():
             compared |= names
         targets = {rule if isinstance(rule, str) else rule["name"] for rule in rules.values()}
         assert (len(pairs), compared >= {name for name in targets if "." not in name}) == (count, True)
+
+
+@pytest.mark.parametrize(("raw", "closed"), [(0, False), (1, True), (2, None), (3, None)])
+def test_a_switch_that_is_not_available_is_not_on(tmp_path, raw, closed):
+    labels = '0 "Open" 1 "Closed" 2 "Error" 3 "Not available"'
+    (tmp_path / "p.dbc").write_text(EXAMPLE_DBC.read_text().replace('0 "Sleep" 1 "Precharge" 2 "Run"', labels))
+    event = decode("dbc", f"300#28050000A1{raw:02X}41", file=str(tmp_path / "p.dbc"), map={"Mode": "contactor_closed"})
+    assert event["values"].get("contactor_closed") is closed
+
+
+def test_a_guard_needs_the_current_that_its_map_names():
+    assert "current_a" in device("dbc").build().guard().signals

@@ -65,3 +65,13 @@ def test_faults_and_alarms():
 
 def test_the_address_is_added_to_every_id():
     assert Rig("jk", address=2).router.can_ids == {can_id + 2 for can_id in Rig("jk").router.can_ids}
+
+
+def test_a_gap_in_which_the_pack_stays_online_does_not_clear_an_alarm():
+    rig, others = Rig("jk"), ("2F4#1603A00F33", "5F4#4B014A004A")
+    rig.feed(*others, "7F4#01000000")
+    rig.wait(2.1)
+    rig.wait(1.4, *others)
+    assert rig.state()["alarms"] == {"cell_overvoltage": "critical"}
+    rig.wait(0.3, *others)
+    assert "alarms" not in rig.state()

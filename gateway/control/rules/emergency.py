@@ -41,7 +41,7 @@ class EmergencyTimer:
     def has_lasted(self) -> bool:
         return self._latest - self._since >= MUST_LAST_S
 
-    def follow(self, events: Sequence[Event]) -> None:
+    def follow(self, events: Sequence[Event], now: float) -> None:
         """Give it every event of the pack."""
         for event in events:
             if event.reading.message != self._relay.status_message:
@@ -49,5 +49,5 @@ class EmergencyTimer:
             if not (event.reading.values["contactor_closed"] and emergency(event.reading, self._relay)):
                 self._since = inf
             elif self._since == inf or event.received >= self._stale_at:
-                self._since = event.received
+                self._since = now  # Not `received`: a frame that waited is dated as early as it could have come.
             self._latest, self._stale_at = event.received, event.expires

@@ -103,7 +103,7 @@ class RelayControl:
     def step(self, events: Sequence[Event], now: float) -> None:
         """With `auto_open_on_alarm`, `events` must hold all of the pack's since the last step."""
         if self.automatic:
-            self._timer.follow([event for event in events if event.device is self._pack.device])
+            self._timer.follow([event for event in events if event.device is self._pack.device], now)
             self._watch(self._pack.snapshot(now), now)
         if self.opening:
             self._advance(self.opening, self._pack.snapshot(now), now)

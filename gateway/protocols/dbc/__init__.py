@@ -116,17 +116,19 @@ class Dbc(Protocol[DbcOptions]):
         }
         if self.kind != "battery" or not all(needs.values()):
             raise ValueError(f"it must be a battery whose map gives {'; '.join(needs)}")
-        signals = [s.name for s in mapped["value"] if s.group in GUARDING_GROUPS] + [s.name for s in mapped["alarm"]]
+        signals = [s.name for s in mapped["value"] if s.group in GUARDING_GROUPS or s.name == "current_a"]
+        signals += [s.name for s in mapped["alarm"]]
         guard = Guard(("voltage_v", *signals), sensors=sensors, cells=tuple(int(s.name) for s in mapped["cell"]))
-        checked = {*guard.signals, "current_a"}
-        uses = Counter((c.part, c.signal.name) for c in self._all if c.part != "value" or c.signal.name in checked)
+        uses = Counter(
+            (c.part, c.signal.name) for c in self._all if c.part != "value" or c.signal.name in guard.signals
+        )
         for (part, name), count in uses.items():
             if count > 1:  # The later would hide the earlier from the interlocks.
                 raise ValueError(f"its map gives {part} {name} to {count} signals: name one, as Message.Signal")
         for source, message in zip(self.options._messages, self.messages(), strict=True):
             carried = {c.signal.name for c in self.options._conversions[source.name].values() if c.rule}
             if message.lifetime.max_age_s > MAX_GUARD_AGE_S and carried & {
-                *checked,
+                *guard.signals,
                 *sensors,
                 *map(str, guard.cells),
             }:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cantools.database import can as dbc
 
 MAX_NAME_LENGTH = 80
+_NO_POSITION = re.compile(r"not.?avail|unavail|invalid|unknown|error|fault|reserved|(^|_|\b)(sna|n/?a)$", re.I)
 _TARGET = re.compile(r"(cell)\.([1-9][0-9]{0,2})|(temperature)\.([a-z0-9_]{1,40})|(alarm)\.(.*)")
 
 
@@ -85,7 +86,7 @@ class Conversion:
         name, kind = self.signal.name, self.signal.type
         number = round(raw * self.scale + self.offset, self.digits) + 0.0
         # A label on a measurement marks a special value, such as "not available".
-        is_marker = kind in (float, int) and raw in self.labels
+        is_marker = raw in self.labels and (kind in (float, int) or self._is_no_position(raw))
         in_range = self.raw_limits[0] <= raw <= self.raw_limits[1] and abs(number) < 2**63  # Nor NaN.
         if is_marker or not in_range or (name in ("soc_pct", "soh_pct") and not 0 <= number <= 100):
             reading.invalid += (name,)
@@ -97,6 +98,12 @@ class Conversion:
             reading.values[name] = value = self._value(raw, number)
             if self.rule and self.part == "alarm":
                 reading.reports[name] = {self.rule.target[1]: Level[self.rule.level.upper()]} if value else {}
+
+    def _is_no_position(self, raw: float) -> bool:
+        """A mapped switch's "not available" is not zero, and must not pass for on."""
+        if self.part != "value" or self.signal.type is not bool or not self.rule or self.rule.when:
+            return False
+        return raw > 1 and bool(_NO_POSITION.search(self.labels[int(raw)]))
 
     def _value(self, raw: float, number: float) -> Value:
         kind = self.signal.type
