@@ -115,6 +115,11 @@ def test_a_lost_echo_never_blocks_stopping_for_good():
     assert (gate.check_bus(12), port.sent) == (None, [SETPOINT, STOP, STOP])
 
 
+def test_sending_a_stuck_stop_again_does_not_make_the_bus_look_well():
+    gate, _ = make_gate()
+    assert (send(gate, STOP, 0), send(gate, STOP, 10), gate.check_bus(10).reason) == (True, True, "bus_fault")
+
+
 def test_an_echo_says_nothing_of_later_frames_or_other_ids():
     for first in (SETPOINT, RELAY_OPEN):
         for echoed, waiting in ((first, "charger stop"), (STOP, "relay-open" * (first == RELAY_OPEN))):

@@ -54,6 +54,8 @@ class _Outstanding(NamedTuple):
     data: bytes
     purpose: Purpose
     since: float
+    last_sent: float
+    """A stop may be sent again. It has been waiting since the first time all the same."""
 
 
 class Gate:
@@ -81,7 +83,8 @@ class Gate:
         delivery = self._port.send(can_id, data, inf if purpose == Purpose.STOP else now + DECISION_LIFE_S)
         if delivery == Delivery.QUEUED:
             ahead = [frame for frame in self._outstanding if (frame.can_id, frame.data) != (can_id, data)]
-            self._outstanding = [*ahead, _Outstanding(can_id, data, purpose, now)]
+            since = min((frame.since for frame in self._outstanding if frame not in ahead), default=now)
+            self._outstanding = [*ahead, _Outstanding(can_id, data, purpose, since, now)]
         if delivery == Delivery.HANDED_OVER:
             self.departed[can_id] += 1
         if delivery == Delivery.FAILED:
@@ -146,4 +149,4 @@ class Gate:
         if purpose != Purpose.STOP:
             return self._up_since is not None and not self._outstanding
         stops = (frame for frame in self._outstanding if (frame.can_id, frame.purpose) == (can_id, Purpose.STOP))
-        return all(now - frame.since >= STOP_AGAIN_S for frame in stops)
+        return all(now - frame.last_sent >= STOP_AGAIN_S for frame in stops)
