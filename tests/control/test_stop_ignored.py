@@ -1,5 +1,6 @@
 import pytest
 
+from gateway.control.rules.gate import Delivery
 from gateway.telemetry.event import AlarmChange
 from tests.control.rig import SETPOINT, STOP, TC, XDY, Rig, charger_status, xdy_extremes, xdy_status
 from tests.control.test_nothing_drops_out import two_packs
@@ -78,6 +79,13 @@ def test_current_that_comes_back_is_stopped_again():
     rig = tripped().wait(60, charger=charger_status())
     assert rig.change(charger=charger_status(amperes=10)).sent == [STOP] * 2
     assert (rig.wait(5).alarms(), rig.story()[-1]) == (RAISED, "stop_ignored")
+
+
+def test_a_stop_of_current_that_came_back_gives_way_to_another_controller_even_if_none_has_left_yet():
+    rig = tripped().wait(10, charger=charger_status())
+    rig.port.answer = Delivery.FAILED
+    rig.change(charger=charger_status(amperes=10)).port.answer = Delivery.QUEUED
+    assert rig.wait(2, rival=SETPOINT).sent == [STOP]
 
 
 def test_a_later_charge_by_another_controller_is_none_of_our_business():

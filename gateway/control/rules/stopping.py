@@ -53,6 +53,8 @@ class Stopping:
         self._unanswered: list[tuple[Command, float]] = []
         """Each `charger.stop`, and when it came."""
         self._began = self._first_sent = self._last_sent = inf
+        self._is_repeat = False
+        """Current has come back, so not even the first stop is sent against another controller."""
 
     @property
     def active(self) -> bool:
@@ -96,17 +98,17 @@ class Stopping:
         if self._is_due(flow, now) and self._gate.send(self._can_id, self._payload, now):
             self._first_sent, self._last_sent = min(self._first_sent, now), now
 
-    def _begin(self, now: float) -> None:
+    def _begin(self, now: float, *, is_repeat: bool = False) -> None:
         """Asking again sends again, but does not put off the alarm."""
         if self.phase in (Phase.IDLE, Phase.WATCHING):
             self.phase, self._began = Phase.STOPPING, now
-        self._first_sent, self._last_sent = inf, -inf
+        self._first_sent, self._last_sent, self._is_repeat = inf, -inf, is_repeat
 
     def _watch(self, now: float) -> None:
         if self._gate.dry_run or self._gate.check_rival(self._can_id, now):
             self.phase, self._ended = Phase.IDLE, None
         elif self._meter.read(now).amperes:
-            self._begin(now)
+            self._begin(now, is_repeat=True)
 
     def _has_stopped(self, flow: Flow) -> bool:
         if flow.amperes or not flow.is_reported:
@@ -134,7 +136,7 @@ class Stopping:
     def _is_due(self, flow: Flow, now: float) -> bool:
         if not (self.active or (self.ignored and flow.amperes)):
             return False
-        if self._first_sent == inf and self.active:
+        if self._first_sent == inf and self.active and not self._is_repeat:
             return True
         return now - self._last_sent >= REPEAT_S and not self._gate.check_rival(self._can_id, now)
 
