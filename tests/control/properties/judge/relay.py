@@ -32,14 +32,15 @@ class Relay:
         self._token, self._token_expires = None, -inf
         self._status_at = -inf
         self._emergency_since = self._unbroken_since = inf
-        """The second also starts again at a frame that could not be read."""
+        """The second counts from when the gateway read it, and starts again at a frame that could not be read."""
+        self._unbroken = False
         self._acted = self._may_have_acted = False
         """In this emergency."""
         self.shut_down = False
 
     def _follow_emergency(self, status, arrived):
         if status is None:
-            self._unbroken_since, self._acted = inf, False
+            self._unbroken_since, self._unbroken, self._acted = inf, False, False
             return
         shows_it = status.emergency and status.closed
         if not shows_it or arrived - self._status_at >= STATUS_FRESH_S:
@@ -47,8 +48,7 @@ class Relay:
             self._acted = False
         if shows_it:
             self._emergency_since = min(self._emergency_since, arrived)
-            self._unbroken_since = min(self._unbroken_since, arrived)
-        self._status_at = arrived
+        self._status_at, self._unbroken = arrived, shows_it
 
     def _emergency_has_lasted(self):
         return self._automatic and self._status_at - self._emergency_since >= EMERGENCY_S
@@ -170,6 +170,8 @@ class Relay:
         return bool(reasons.certain or reasons.possible or passed)
 
     def close_turn(self, now):
+        if self._unbroken:
+            self._unbroken_since = min(self._unbroken_since, now)
         if self._may_have_acted and self._emergency_since == inf:
             status = self._guard.fresh(XDY_STATUS_ID, now)
             self._may_have_acted = status.volts is None or self._guard.in_doubt(now)

@@ -88,7 +88,7 @@ class Stopping:
         else:
             certainly, self._may_show = self._ask_the_guards()
             self._shows = self._guards_vouch and certainly
-            guards_are_silent = None in self._measured and now - self._shown_at < FORGET_S - GRACE_S
+            guards_are_silent = set(self._measured) == {None} and now - self._shown_at < FORGET_S - GRACE_S
             self._guards_vouch &= certainly or guards_are_silent
             stopped = False
         if self._may_show and not may_have_shown:
@@ -103,26 +103,27 @@ class Stopping:
 
     def _ask_the_guards(self):
         """Whether a silent charger's current certainly shows, and whether it may."""
-        delivered, measured = self._witness.last.deciamperes or 0, self._measured
+        delivered = self._witness.last.deciamperes or 0
+        heard = {guard: current for guard, current in enumerate(self._measured) if current is not None}
+        flows = sum(max(0, current) for current in heard.values()) > NO_PACK_CURRENT
         if self._guards_then is None:
-            return False, None not in measured
-        if delivered <= NO_CURRENT:
+            return False, flows
+        if delivered <= NO_CURRENT or not flows:
             return False, False
-        if None in measured or any(None in then for then in self._guards_then):
-            return False, None not in measured
-        falls = [[old - new for old, new in zip(then, measured, strict=True)] for then in self._guards_then]
-        certainly = min(measured) > NO_PACK_CURRENT and all(
+        if any(then[guard] is None for then in self._guards_then for guard in heard):
+            return False, True
+        falls = [[then[guard] - current for guard, current in heard.items()] for then in self._guards_then]
+        certainly = min(heard.values()) > NO_PACK_CURRENT and all(
             sum(max(0, each) for each in fall) < delivered / 2 for fall in falls
         )
-        flows = sum(max(0, current) for current in measured) > NO_PACK_CURRENT
-        return certainly, flows and any(min(fall) <= delivered / 2 for fall in falls)
+        return certainly, any(min(fall) <= delivered / 2 for fall in falls)
 
     def delivered(self, now):
         """The least and the most that it delivers. A silent one may be charged with all that its guards measure."""
         if status := self._witness.status(now):
             reported = status.deciamperes if status.deciamperes > NO_CLAIM else 0
             return reported, reported
-        return 0, sum(self._measured) if self._ask_the_guards()[1] else 0
+        return 0, sum(max(0, current or 0) for current in self._measured) if self._ask_the_guards()[1] else 0
 
     def claim(self, now):
         """The least and the most that a charger with no lease takes of a guard's limit."""
