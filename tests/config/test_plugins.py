@@ -12,7 +12,7 @@ from tests.control.rig import COMMANDS, LIMITS, XDY
 from tests.support.decoding import frame
 from tests.support.gateway import Gateway, cli
 
-MANUAL = (Path(__file__).parents[1] / "docs/plugins.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/plugins.md").read_text()
 ROGUES = """
 from gateway.plugin import *
 from gateway.protocols.chargers import TcCharger
