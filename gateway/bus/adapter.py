@@ -91,7 +91,8 @@ class AdapterLink:
                 return message
             if self._port is not None or asked - self._age.seen_empty < LOOK_INTERVAL_S:
                 return None
-            slow_misses += time.monotonic() - asked > SLOW_CALL_S
+            if time.monotonic() - asked > SLOW_CALL_S:
+                slow_misses += 1
             if slow_misses >= self.slow_misses_needed:
                 break
         self._age.found_empty(began)

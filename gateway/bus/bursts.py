@@ -21,6 +21,17 @@ _IOVEC = struct.Struct("@PN")
 _MMSGHDR = struct.Struct("@PIPNPNi0PI0P")  # name, length; iovec, count; control, length; flags; bytes received
 _CONTROL = struct.Struct("@Niill0LNiiI0L")  # Two control messages, each after its header: the time, the drop count.
 
+
+def _only(wanted: str, *, after: str, within: struct.Struct) -> struct.Struct:
+    """Reads some fields of a structure and steps over the rest, which would cost time for every frame."""
+    start, end = struct.calcsize(after), struct.calcsize(after + wanted)
+    return struct.Struct(f"@{start}x{wanted}{within.size - end}x")
+
+
+_FLAGS = _only("i", after="PIPNPN", within=_MMSGHDR)
+_STAMP = _only("ll", after="Nii", within=_CONTROL)
+_DROP_COUNT = _only("I", after="Niill0LNii", within=_CONTROL)
+
 _recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg
 _recvmmsg.argtypes = ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int, ctypes.c_void_p
 
@@ -54,18 +65,18 @@ class BurstReceiver:
         used = count * _MMSGHDR.size
         frames = [
             (
-                control[3] * 1_000_000_000 + control[4],
-                can_id | ECHO if header[6] & _FROM_THIS_SOCKET else can_id,
+                seconds * 1_000_000_000 + nanoseconds,
+                can_id | ECHO if flags & _FROM_THIS_SOCKET else can_id,
                 data[:length],
             )
-            for header, control, (can_id, length, data) in zip(
-                _MMSGHDR.iter_unpack(self._headers[:used]),
-                _CONTROL.iter_unpack(self._controls),
+            for (flags,), (seconds, nanoseconds), (can_id, length, data) in zip(
+                _FLAGS.iter_unpack(self._headers[:used]),
+                _STAMP.iter_unpack(self._controls),
                 CAN_FRAME.iter_unpack(self._frames),
                 strict=False,
             )
         ]
         # The count is attached only once it is not zero, and until then its place stays zero.
-        self.kernel_drops = _CONTROL.unpack_from(self._controls, (count - 1) * _CONTROL.size)[-1]
+        (self.kernel_drops,) = _DROP_COUNT.unpack_from(self._controls, (count - 1) * _CONTROL.size)
         self._headers[:used] = self._blank_headers[:used]  # The kernel has written its lengths into them.
         return frames

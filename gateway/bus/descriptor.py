@@ -37,7 +37,8 @@ class DescriptorStream:
         self._set_socket_option(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # A stop must not wait for an ACK.
 
     def wait(self, timeout_s: float) -> bool:
-        return bool(select.select([self._fd], [], [], timeout_s)[0])
+        readable, _, _ = select.select([self._fd], [], [], timeout_s)
+        return bool(readable)
 
     def read(self, most: int) -> bytes:
         try:
@@ -97,7 +98,8 @@ class DescriptorStream:
     def _queued_bytes(self) -> int:
         """What the tty has not sent, or the other end of the connection has not acknowledged."""
         try:
-            return int(struct.unpack("i", fcntl.ioctl(self._fd, termios.TIOCOUTQ, bytes(4)))[0])
+            (queued,) = struct.unpack("i", fcntl.ioctl(self._fd, termios.TIOCOUTQ, bytes(4)))
+            return int(queued)
         except OSError:
             return 0
 

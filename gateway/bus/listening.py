@@ -14,5 +14,6 @@ def listen(config: BusConfig, should_stop: Callable[[], bool]) -> Iterator[list[
     while True:
         with suppress(SilenceError), closing(open_link(config)) as link:
             while not should_stop():
-                yield link.receive(TICK_S)[0]
+                frames, _ = link.receive(TICK_S)
+                yield frames
             return

@@ -143,8 +143,11 @@ class BusReader:
         try:
             self._read(link)
             give_up = time.monotonic() + LAST_DRAIN_S
-            while time.monotonic() < give_up and (burst := link.receive(0))[0]:
-                self._deliver(*burst)
+            while time.monotonic() < give_up:
+                frames, arrived = link.receive(0)
+                if not frames:
+                    break
+                self._deliver(frames, arrived)
             state = link.state
         except LinkError as error:
             state = error.state

@@ -33,8 +33,11 @@ class SerialUrlStream:
 
     def _has_input(self) -> bool:
         # rfc2217 has a thread that moves bytes from its socket to its queue, and that can be behind too.
-        sock = getattr(self._port, "_socket", None)
-        return bool((sock and select.select([sock], [], [], 0)[0]) or self._port.in_waiting)
+        if sock := getattr(self._port, "_socket", None):
+            readable, _, _ = select.select([sock], [], [], 0)
+            if readable:
+                return True
+        return bool(self._port.in_waiting)
 
     def read(self, most: int) -> bytes:
         return bytes(self._port.read(min(most, max(1, self._port.in_waiting))))
@@ -50,7 +53,8 @@ class SerialUrlStream:
         self._port.write(self._dialect.probe() if can_id == _PROBE else self._dialect.encode(can_id, data))
 
     def take_echoes(self) -> list[Frame]:
-        return [echo for echo in self._courier.take_echoes() if echo[1] != _PROBE | ECHO]
+        echoes = self._courier.take_echoes()
+        return [(time_ns, can_id, data) for time_ns, can_id, data in echoes if can_id != _PROBE | ECHO]
 
     def close(self, orderly: bool) -> None:
         self._courier.close()

@@ -41,8 +41,10 @@ class _Adapter(slcanBus):
         if not self._may_write:
             return
         port = self.serialPortOrig
-        if _has_plain_descriptor(port) and not select.select([], [port], [], STUCK_S)[1]:
-            raise TimeoutError("its output is blocked")
+        if _has_plain_descriptor(port):
+            _, writable, _ = select.select([], [port], [], STUCK_S)
+            if not writable:
+                raise TimeoutError("its output is blocked")
         # An earlier connection may have left part of a line in the adapter.
         port.write((b"" if self._has_written else SPOILER) + string.encode() + self.LINE_TERMINATOR)
         self._has_written = True

@@ -107,7 +107,8 @@ class SocketCanLink:
             before, lead_s = self._age.look()
             if not (frames := self._drain()):
                 return frames, before
-        arrived = self._age.arrival(frames[0][0])
+        first_stamp_ns, _, _ = frames[0]
+        arrived = self._age.arrival(first_stamp_ns)
         if len(frames) < MAX_BURST:
             self._age.found_empty(before, lead_s)
             # A shorter pause on a faster bus, so that the socket's buffer keeps room to spare.

@@ -32,10 +32,11 @@ class SocketcandDialect:
         frames, earliest, now = [], inf, time.monotonic()
         for line in lines:
             if match := _FRAME.fullmatch(line):
-                digits, stamp, data = match[1], float(match[2]), bytes.fromhex(match[3].decode())
+                digits, stamp, data_digits = match.groups()
+                data = bytes.fromhex(data_digits.decode())
                 flags = (EXTENDED if len(digits) == 8 else 0) | (FD if len(data) > 8 else 0)
                 frames.append((time.time_ns(), int(digits, 16) | flags, data))
-                earliest = min(earliest, self._clock.arrival(stamp, now))
+                earliest = min(earliest, self._clock.arrival(float(stamp), now))
             elif line.strip() not in (b"< echo", b"< ok"):
                 frames.append((time.time_ns(), ERROR, b""))
         return frames, earliest

@@ -109,7 +109,10 @@ class StreamLink:
         frames, stamped = self._dialect.decode(lines)
         self._age.took(len(lines))
         # A frame is as old as its first byte. Noise that came long before a line says nothing of what follows.
-        began_earlier = self._unfinished and frames and frames[0][1] != ERROR
+        began_earlier = False
+        if self._unfinished and frames:
+            _, first_id, _ = frames[0]
+            began_earlier = first_id != ERROR
         arrived = min(stamped, self._unfinished_since if began_earlier else since)
         if lines or not self._unfinished:
             self._unfinished_since = since
