@@ -69,7 +69,13 @@ def epoch_ns(moment: datetime) -> int:
 def identifier(number: int, *, extended: bool, remote: bool = False, fd: bool = False) -> int:
     if not 0 <= number <= (ID_MASK if extended else 0x7FF):
         raise ValueError("the id is too large")
-    return number | EXTENDED * extended | REMOTE * remote | FD * fd
+    if extended:
+        number |= EXTENDED
+    if remote:
+        number |= REMOTE
+    if fd:
+        number |= FD
+    return number
 
 
 def payload(words: Sequence[str], length: int, base: int = 16) -> bytes:

@@ -79,7 +79,11 @@ class CandumpScreen(TextFormat):
             if self._ERROR_DETAIL.fullmatch(line):
                 return None
             raise ValueError
-        can_id = _identifier(match["id"]) | REMOTE * bool(match["remote"]) | FD * (len(match["length"]) == 2)
+        can_id = _identifier(match["id"])
+        if match["remote"]:
+            can_id |= REMOTE
+        if len(match["length"]) == 2:  # candump marks CAN FD by a length of two digits, as in [08].
+            can_id |= FD
         data = b"" if match["remote"] else payload(match["data"].split(), int(match["length"]))
         if len(data) > 8 and not can_id & FD:
             raise ValueError

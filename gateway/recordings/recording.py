@@ -69,7 +69,8 @@ class Recording:
             blocks = (block for block in self._read_text(Lines(chunks)) if block)
         if (first := next(blocks, None)) is None:
             raise RecordingError("it holds no CAN frames")
-        self.dated = first[0][1][0] >= YEAR_2000_NS
+        _, (first_ns, _, _) = first[0]
+        self.dated = first_ns >= YEAR_2000_NS
         for block in itertools.chain([first], blocks):
             if len(self.channels) < MAX_CHANNELS:
                 self.channels |= {channel for channel, _ in block if channel}
@@ -107,8 +108,10 @@ class Recording:
 def _tidy(line: str) -> str:
     """Without what editors, terminals and spreadsheets add."""
     line = _COLOUR.sub("", line).replace("\xa0", " ").removeprefix("^C").removesuffix("^C")
-    if comment := re.search(r"\s(#|//)|'", line):  # Past a quote is candump's ASCII column, which may hold anything.
-        line = line[: comment.start()] if comment[1] else line
+    # Past a quote is candump's ASCII column, which may hold anything.
+    mark = re.search(r"\s(?P<comment>#|//)|'", line)
+    if mark and mark["comment"]:
+        line = line[: mark.start()]
     line = line.strip(" \t\ufeff\u200b\x00\x1a")
     return line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
 
@@ -118,7 +121,10 @@ def _parse(text_format: TextFormat, number: int, line: str, skipped: Skipped) ->
         line = _tidy(line)
     try:
         entry = text_format.parse(line := line.strip())
-        if entry is None or 0 <= entry[1][0] < YEAR_2262_NS:
+        if entry is None:
+            return None
+        _, (time_ns, _, _) = entry
+        if 0 <= time_ns < YEAR_2262_NS:
             return entry
     except (ValueError, OverflowError):
         pass

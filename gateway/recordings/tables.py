@@ -18,7 +18,7 @@ class _Table(TextFormat):
     def _row(self, line: str, key_columns: set[str]) -> list[str] | None:
         """The cells in their usual order, wherever the header has put them. None for the header."""
         # A spreadsheet that writes decimal commas separates by semicolons or tabs.
-        separator = next(mark for mark in ";\t," if mark in line or mark == ",")
+        separator = next((mark for mark in ";\t" if mark in line), ",")
         cells = [cell.strip().strip('"').strip().lower() for cell in line.split(separator)]
         if key_columns.issubset(cells):
             self._places = [cells.index(name) for name in self.columns if name in cells]
@@ -47,19 +47,21 @@ class SavvyCan(_Table):
             return None
         if (match := self._ROW.fullmatch(",".join(cells))) is None:
             raise ValueError
-        length, columns = int(match[5]), match[6].split(",")[1:]
+        micros, id_text, extended, bus, length_text, data = match.groups()
+        length, columns = int(length_text), data.split(",")[1:]
         words = columns[:length]
         # A spreadsheet turns 07 into 7. Unless it has shown that it does, a lone digit at the end is a cut.
         if len(columns) == length > 0 and len(words[-1]) == 1:
-            if not self._zeros_stripped and all(len(word) == 2 for word in words[:-1]) and len(match[2]) == 8:
+            if not self._zeros_stripped and all(len(word) == 2 for word in words[:-1]) and len(id_text) == 8:
                 raise ValueError
         elif len(words) < length:
             raise ValueError
         if any(len(word) < 2 and not word.isdigit() for word in words):
             raise ValueError
-        self._zeros_stripped |= any(len(word) == 1 for word in words)
-        can_id = identifier(int(match[2], 16), extended=match[3] == "true", fd=length > 8)
-        return match[4], (int(match[1]) * 1000, can_id, bytes(int(word, 16) for word in words))
+        if any(len(word) == 1 for word in words):
+            self._zeros_stripped = True
+        can_id = identifier(int(id_text, 16), extended=extended == "true", fd=length > 8)
+        return bus, (int(micros) * 1000, can_id, bytes(int(word, 16) for word in words))
 
 
 class TritiumCsv(_Table):

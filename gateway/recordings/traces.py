@@ -68,7 +68,7 @@ class VectorAsc(TextFormat):
     """`   0.004800 1  18FF50E5x  Rx   d 8 06 10 00 31 00 00 00 00`"""
 
     name = "Vector ASC"
-    _HEADER = re.compile(r"(date|begin triggerblock|base|end triggerblock|(no )?internal events)\b\s*(.*)", _FLAGS)
+    _HEADER = re.compile(r"(date|begin triggerblock|base|end triggerblock|(?:no )?internal events)\b\s*(.*)", _FLAGS)
     _DATE = re.compile(r"\S+ (\S+) +(\d+) (\d+):(\d+):(\d+(?:\.\d+)?)(?: ([ap])m)? (\d{4})", _FLAGS)
     _MONTHS = ("jan", "feb", "m(ar|är|rz|.r)", "apr", "ma[yi]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]")
     _EVENT = re.compile(r"(\d{1,10}[.,]\d+)\s+(.*)", _FLAGS)
@@ -88,38 +88,46 @@ class VectorAsc(TextFormat):
 
     def parse(self, line: str) -> Entry | None:
         if header := self._HEADER.fullmatch(line):
-            self._read_header(header[1].lower(), header[3].lower())
+            key, value = header.groups()
+            self._read_header(key.lower(), value.lower())
             return None
         if (event := self._EVENT.fullmatch(line)) is None:
             raise ValueError
-        self._elapsed_ns = self._elapsed_ns * self._relative + nanoseconds(event[1])
-        time_ns, rest = self._start_ns + self._elapsed_ns, event[2]
+        seconds, rest = event.groups()
+        counts_from_ns = self._elapsed_ns if self._relative else 0
+        self._elapsed_ns = counts_from_ns + nanoseconds(seconds)
+        time_ns = self._start_ns + self._elapsed_ns
         if match := self._FRAME.fullmatch(rest):
-            can_id = identifier(int(match[2], self._base), extended=bool(match[3]), remote=bool(match[4]))
-            data = b"" if match[4] else payload(match[6].split(), min(int(match[5], self._base), 8), self._base)
-            return match[1], (time_ns, can_id, data)
+            channel, id_text, extended, remote, length_code, data_text = match.groups()
+            can_id = identifier(int(id_text, self._base), extended=bool(extended), remote=bool(remote))
+            data = b"" if remote else payload(data_text.split(), min(int(length_code, self._base), 8), self._base)
+            return channel, (time_ns, can_id, data)
         if "errorframe" in rest.lower():
             return "", error_frame(time_ns)
         if match := self._FD_FRAME.fullmatch(rest):  # An FD channel logs its classic frames in this form too.
-            length, words = int(match[4]), match[5].split()
+            channel, id_text, extended, length_text, tail = match.groups()
+            length, words = int(length_text), tail.split()
             if len(words) < length + 4:
                 raise ValueError
             fd = bool(int(words[length + 2], 16) & self._FD_FLAG)
-            can_id = identifier(int(match[2], self._base), extended=bool(match[3]), fd=fd)
-            return match[1], (time_ns, can_id, payload(words[:length], length, self._base))
+            can_id = identifier(int(id_text, self._base), extended=bool(extended), fd=fd)
+            return channel, (time_ns, can_id, payload(words[:length], length, self._base))
         if rest.upper().startswith("CANFD") or not self._OTHER.fullmatch(rest):
             raise ValueError
         return None
 
     def _read_header(self, key: str, value: str) -> None:
         if key == "base":
-            self._base, self._relative = 10 if value.startswith("dec") else 16, "relative" in value
+            self._base = 10 if value.startswith("dec") else 16
+            self._relative = "relative" in value
         elif date := self._DATE.fullmatch(value):
-            month = next((n for n, name in enumerate(self._MONTHS, 1) if re.match(name, date[1])), 0)
-            hour = int(date[3]) % 12 + 12 * (date[6] == "p") if date[6] else int(date[3])
-            self._start_ns = epoch_ns(datetime(int(date[7]), month, int(date[2]), hour, int(date[4]))) + nanoseconds(
-                date[5]
-            )
+            month_name, day, hour_text, minute, seconds, am_or_pm, year = date.groups()
+            month = next((n for n, name in enumerate(self._MONTHS, 1) if re.match(name, month_name)), 0)
+            hour = int(hour_text)
+            if am_or_pm:
+                hour = hour % 12 + (12 if am_or_pm == "p" else 0)
+            whole_minute = datetime(int(year), month, int(day), hour, int(minute))
+            self._start_ns = epoch_ns(whole_minute) + nanoseconds(seconds)
 
 
 class BusMaster(TextFormat):
@@ -142,15 +150,17 @@ class BusMaster(TextFormat):
             return None
         if (match := self._FRAME.fullmatch(line)) is None:
             raise ValueError
-        time_ns = time_of_day_ns(match[1], match[2], f"{match[3]}.{match[4]}")
+        hours, minutes, seconds, fraction, channel, id_text, width, remote, length, data_text = match.groups()
+        time_ns = time_of_day_ns(hours, minutes, f"{seconds}.{fraction}")
         if self._mode == "SYSTEM":
             time_ns = self._midnight_ns + self._unwrap(time_ns, DAY_NS)
         else:  # Its ABSOLUTE counts from the start, and its RELATIVE from the frame before.
-            self._elapsed_ns = self._elapsed_ns * (self._mode == "RELATIVE") + time_ns
+            counts_from_ns = self._elapsed_ns if self._mode == "RELATIVE" else 0
+            self._elapsed_ns = counts_from_ns + time_ns
             time_ns = self._start_ns + self._elapsed_ns
-        can_id = identifier(int(match[6], self._base), extended=match[7] in "xX", remote=bool(match[8]))
-        data = b"" if match[8] else payload(match[10].split(), int(match[9]), self._base)
-        return match[5], (time_ns, can_id, data)
+        can_id = identifier(int(id_text, self._base), extended=width in "xX", remote=bool(remote))
+        data = b"" if remote else payload(data_text.split(), int(length), self._base)
+        return channel, (time_ns, can_id, data)
 
     def _read_header(self, text: str) -> None:
         if start := self._START.match(text):
@@ -191,11 +201,14 @@ class Slcan(TextFormat):
                 raise ValueError
         elif not line.islower() and not line.isupper():
             self._keeps_case = True
-        length = int(digits[width : width + 1], 9) * (kind in "tT")
-        data, stamp = digits[width + 1 :][: 2 * length], digits[width + 1 + 2 * length :]
-        if len(data) != 2 * length or len(stamp) not in (0, 4) or self._stamped not in (None, bool(stamp)):
+        id_text, length_text, rest = digits[:width], digits[width : width + 1], digits[width + 1 :]
+        length = int(length_text, 9)  # In base 9, a length above 8 raises ValueError.
+        remote = kind in "rR"
+        data_digits = 0 if remote else 2 * length
+        data, stamp = rest[:data_digits], rest[data_digits:]
+        if len(data) != data_digits or len(stamp) not in (0, 4) or self._stamped not in (None, bool(stamp)):
             raise ValueError
-        can_id = identifier(int(digits[:width], 16), extended=width == 8, remote=kind in "rR")
+        can_id = identifier(int(id_text, 16), extended=width == 8, remote=remote)
         self._stamped = bool(stamp)
         time_ns = self._unwrap(int(stamp, 16) * 1_000_000, 60 * SECOND_NS) if stamp else self._untimed()
         return "", (time_ns, can_id, bytes.fromhex(data))
