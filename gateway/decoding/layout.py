@@ -83,17 +83,41 @@ def text(data: bytes) -> str:
     return data.strip(b"\x00\xff ").decode("ascii", "replace")
 
 
+@dataclass(frozen=True, slots=True)
+class _PlacedNumber:
+    """A `Number` as integers. One division at the end gives 56.7, never 56.700000000000045.
+
+    Slots, since they are read for every frame, and a NamedTuple's fields are slower to read.
+    """
+
+    name: str
+    shift: int
+    mask: int
+    becomes: type
+    """`Cell`, `Temperature`, or the type of its value."""
+    absent: tuple[int, ...]
+    sign_bit: int
+    """0 if it is unsigned."""
+    lowest_raw: int
+    highest_raw: int
+    times: int
+    plus: int
+    per: int
+    """Its value is (raw × times + plus) / per."""
+
+
 class Layout:
     def __init__(self, *fields: Field, order: ByteOrder = "little") -> None:
         self.fields = fields
         self.length = max((field.end for field in fields), default=0)
         self._order = order
         self._derives = any(field.name in ("current_a", "cell_min_v") for field in fields)
-        self._numbers = [(*self._place(f), *_scaling(f)) for f in fields if isinstance(f, Number)]
+        self._numbers = [_placed_number(f, *self._place(f)) for f in fields if isinstance(f, Number)]
         self._choices = [(*self._place(f), f.meanings) for f in fields if isinstance(f, Choice)]
         self._alarms = [(*self._place(f), f.levels, f.source) for f in fields if isinstance(f, Alarm)]
 
     def _place(self, field: Field) -> tuple[str, int, int]:
+        """Its name, and the shift and the mask that take it out of the payload."""
         first_byte = field.byte if self._order == "little" else self.length - field.end
         return field.name, first_byte * 8 + field.bit, (1 << field.bits) - 1
 
@@ -111,23 +135,25 @@ class Layout:
         word = int.from_bytes(data[: self.length], self._order)
         values: dict[str, Value] = {}
         reading = Reading(message, values, {}, {}, {})
-        for name, shift, mask, part, absent, sign, low, high, times, plus, per in self._numbers:
-            raw = word >> shift & mask
-            if raw in absent:
+        for number in self._numbers:
+            raw = word >> number.shift & number.mask
+            if raw in number.absent:
                 reading.absent += 1
                 continue
-            if raw & sign:
-                raw -= sign << 1
-            if not low <= raw <= high:
-                reading.invalid += (name,)
-            elif part is float:
-                values[name] = (raw * times + plus) / per
-            elif part is Cell:
-                reading.cells[int(name)] = (raw * times + plus) / per
-            elif part is Temperature:
-                reading.temperatures[name] = (raw * times + plus) / per
+            if raw & number.sign_bit:
+                raw -= number.sign_bit << 1
+            if not number.lowest_raw <= raw <= number.highest_raw:
+                reading.invalid += (number.name,)
+                continue
+            scaled = raw * number.times + number.plus
+            if number.becomes is float:
+                values[number.name] = scaled / number.per
+            elif number.becomes is Cell:
+                reading.cells[int(number.name)] = scaled / number.per
+            elif number.becomes is Temperature:
+                reading.temperatures[number.name] = scaled / number.per
             else:
-                values[name] = part(raw * times + plus)
+                values[number.name] = number.becomes(scaled)
         for name, shift, mask, meanings in self._choices:
             meaning = meanings.get(word >> shift & mask)
             if meaning is None:
@@ -143,20 +169,29 @@ class Layout:
         return reading
 
 
-def _scaling(field: Number) -> tuple[type, tuple[int, ...], int, int, int, int, int, int]:
-    """Scale and limits as integers. One division at the end gives 56.7, never 56.700000000000045."""
-    part = (
-        type(field)
-        if isinstance(field, Cell | Temperature)
-        else SIGNALS[field.name].type
-        if field.name in SIGNALS
-        else float
-    )
+def _becomes(field: Number) -> type:
+    if isinstance(field, Cell | Temperature):
+        return type(field)
+    return SIGNALS[field.name].type if field.name in SIGNALS else float
+
+
+def _placed_number(field: Number, name: str, shift: int, mask: int) -> _PlacedNumber:
     scale, offset = Fraction(str(field.scale)), Fraction(str(field.offset))
     per = lcm(scale.denominator, offset.denominator)
     low, high = -(1 << field.bits), 1 << field.bits
     if field.limits:
-        ends = sorted((Fraction(str(limit)) - offset) / scale for limit in field.limits)
-        low, high = ceil(ends[0]), floor(ends[1])
-    sign = 1 << field.bits - 1 if field.signed else 0
-    return part, field.absent, sign, low, high, int(scale * per), int(offset * per), per
+        low_limit, high_limit = sorted((Fraction(str(limit)) - offset) / scale for limit in field.limits)
+        low, high = ceil(low_limit), floor(high_limit)
+    return _PlacedNumber(
+        name=name,
+        shift=shift,
+        mask=mask,
+        becomes=_becomes(field),
+        absent=field.absent,
+        sign_bit=1 << (field.bits - 1) if field.signed else 0,
+        lowest_raw=low,
+        highest_raw=high,
+        times=int(scale * per),
+        plus=int(offset * per),
+        per=per,
+    )

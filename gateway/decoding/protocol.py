@@ -136,9 +136,13 @@ class Trial:
 
     def finding(self, advice: str = "", **options: object) -> Finding:
         names = list(self.readings)
-        listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
-        reads = "".join(f"; it reads up to {max(volts):g} V" for volts in [self.numbers("voltage_v")] if volts)
-        return Finding(f"these messages decode sensibly: {listed}{reads}", self.can_ids, options, advice)
+        listed, unlisted = names[:6], names[6:]
+        evidence = f"these messages decode sensibly: {', '.join(listed)}"
+        if unlisted:
+            evidence += f" and {len(unlisted)} more"
+        if volts := self.numbers("voltage_v"):
+            evidence += f"; it reads up to {max(volts):g} V"
+        return Finding(evidence, self.can_ids, options, advice)
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -184,7 +188,8 @@ class Protocol(ABC, Generic[OptionsT]):
             readings = [message.decode(data, 0) for data in payloads if len(data) >= message.length]
             sound = [reading for reading in readings if reading and not reading.invalid]
             if len(sound) > len(payloads) / 2:
-                trial.readings[message.name], trial.can_ids = sound, trial.can_ids | {message.can_id}
+                trial.readings[message.name] = sound
+                trial.can_ids |= {message.can_id}
         return trial
 
     def guard(self) -> Guard:

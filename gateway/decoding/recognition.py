@@ -42,7 +42,9 @@ def recognise(survey: Survey, protocols: Iterable[type[Protocol[Any]]]) -> list[
 def split_head(blocks: Iterator[list[Frame]]) -> tuple[list[Frame], Iterator[list[Frame]]]:
     """For a stream that cannot be read twice: its first frames, and all its blocks again."""
     head: list[Frame] = []
-    for block in filter(None, blocks):
+    for block in blocks:
+        if not block:
+            continue
         head += block
         (first_ns, _, _), (last_ns, _, _) = head[0], head[-1]
         if len(head) >= HEAD_FRAMES or last_ns - first_ns >= HEAD_NS:

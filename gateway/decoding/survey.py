@@ -38,7 +38,8 @@ class Survey:
     def add(self, frames: Iterable[Frame]) -> None:
         for _, can_id, data in frames:
             self.frames += 1
-            self.error_frames += bool(can_id & ERROR)
+            if can_id & ERROR:
+                self.error_frames += 1
             if can_id & (ERROR | REMOTE | FD) or (can_id not in self.ids and len(self.ids) >= MAX_IDS):
                 continue
             heard = self.ids.get(can_id) or self.ids.setdefault(can_id, Heard())

@@ -19,7 +19,10 @@ class Vetted(Protocol[Any]):
     """Stands between the gateway and a plugin. It passes on no ability, so nothing is ever sent for one."""
 
     def __init__(self, plugin: Protocol[Any]) -> None:
-        self.name, self.kind, self.options, self.counters = plugin.name, plugin.kind, plugin.options, plugin.counters
+        self.name = plugin.name
+        self.kind = plugin.kind
+        self.options = plugin.options
+        self.counters = plugin.counters
         self._plugin = plugin
 
     def signals(self) -> Iterator[Signal]:
@@ -78,9 +81,8 @@ def _clean(raw: Reading, signals: Mapping[str, Signal]) -> Reading:
             reading.invalid += (str(name),)
     reading.cells = {int(number): float(volts) for number, volts in raw.cells.items() if isfinite(volts)}
     reading.temperatures = {str(n): float(c) for n, c in raw.temperatures.items() if isfinite(c) and str(n)}
-    reading.invalid += tuple(
-        str(n) for part in (raw.cells, raw.temperatures) for n, x in part.items() if not isfinite(x)
-    )
+    for part in (raw.cells, raw.temperatures):
+        reading.invalid += tuple(str(key) for key, measured in part.items() if not isfinite(measured))
     for source, report in raw.reports.items():
         reading.reports[source] = {name: Level(level) for name, level in report.items() if name.strip()}
     return reading
