@@ -11,6 +11,8 @@ from gateway.telemetry.signals import Value
 _INPUTS = {
     "voltage_v": "power_w", "current_a": "power_w", "cell_min_v": "cell_delta_v", "cell_max_v": "cell_delta_v",
 }  # fmt: skip
+_WITHDRAWN = 0, -inf
+"""An input that has always been stale."""
 
 
 def add_derived(values: dict[str, Any]) -> None:
@@ -79,8 +81,10 @@ class Deriver:
         own, key, added = reading.values, (reading.message, reading.variant), {}
         withdrawn = tuple({_INPUTS[name] for name in reading.invalid if name in _INPUTS})
         for name in _INPUTS:
-            if name in own or name in reading.invalid:
-                self._inputs[name] = (own[name], expires) if name in own else (0, -inf)
+            if name in own:
+                self._inputs[name] = own[name], expires
+            elif name in reading.invalid:
+                self._inputs[name] = _WITHDRAWN
         if outputs := {output for name, output in _INPUTS.items() if name in own}:
             known = {name: value for name, (value, until) in self._inputs.items() if now < until}
             add_derived(known)

@@ -8,6 +8,7 @@ from gateway.telemetry.signals import Value
 from gateway.telemetry.state import Lifetime
 
 TOTALS = ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")
+_CHARGED_AH, _DISCHARGED_AH, _CHARGED_WH, _DISCHARGED_WH = range(len(TOTALS))
 REPORT_S = 1.0
 MAX_PLAUSIBLE_A, MAX_PLAUSIBLE_W = 10_000, 20_000_000
 """A total can never fall, so one wild sample would spoil it for good."""
@@ -46,11 +47,12 @@ class Meter:
         # The frames' own times are exact; the monotonic clock catches a gap that a clock step hides.
         if 0 <= elapsed_ns < max_age_s * 1e9 and event.received < self._gap_after:
             hours = elapsed_ns / _HOUR_NS
-            self._add(0, self._amperes, amperes, hours)
-            self._add(2, self._watts, watts, hours)
+            self._add(_CHARGED_AH, _DISCHARGED_AH, self._amperes, amperes, hours)
+            self._add(_CHARGED_WH, _DISCHARGED_WH, self._watts, watts, hours)
         elif event.received >= self._gap_after:
             self._report_at = event.received + REPORT_S
-        self._last_ns, self._amperes, self._watts, self._gap_after = event.time_ns, amperes, watts, event.expires
+        self._amperes, self._watts = amperes, watts
+        self._last_ns, self._gap_after = event.time_ns, event.expires
         if event.received < self._report_at or self.muted:
             return None
         self._report_at = event.received + REPORT_S
@@ -59,13 +61,14 @@ class Meter:
         expires = event.received + lifetime.max_age_s
         return Event(event.time_ns, event.received, expires, event.device, Reading("totals", totals)), lifetime
 
-    def _add(self, index: int, before: float | None, after: float | None, hours: float) -> None:
+    def _add(self, charged: int, discharged: int, before: float | None, after: float | None, hours: float) -> None:
+        """`charged` and `discharged` are places in `counted`."""
         if before is None or after is None:
             return
         if before * after >= 0:
             area = (before + after) / 2 * hours
-            self.counted[index + (area < 0)] += abs(area)
+            self.counted[discharged if area < 0 else charged] += abs(area)
         else:  # Two triangles, either side of zero.
             high, low = max(before, after), min(before, after)
-            self.counted[index] += high * high / (high - low) / 2 * hours
-            self.counted[index + 1] += low * low / (high - low) / 2 * hours
+            self.counted[charged] += high * high / (high - low) / 2 * hours
+            self.counted[discharged] += low * low / (high - low) / 2 * hours

@@ -88,9 +88,13 @@ class _Form:
 
 
 def _json_text(value: object) -> object:
-    return (
-        to_json(value) if isinstance(value, str) else "true" if value is True else "false" if value is False else value
-    )
+    if isinstance(value, str):
+        return to_json(value)
+    if value is True:
+        return "true"
+    if value is False:
+        return "false"
+    return value
 
 
 class EventEncoder:
@@ -104,4 +108,5 @@ class EventEncoder:
         if event.reading is not form.reading:
             form.fill(event)
         digits = str(event.time_ns).rjust(10, "0")  # Quicker than printing a float, and the same.
+        # Seconds, then microseconds. In one expression, since this runs for every event.
         return f'{{"time":{digits[:-9]}.{digits[-9:-3].rstrip("0") or 0},{form.text}'

@@ -29,7 +29,8 @@ class Signal:
 
 def measurement(name: str, description: str, *, identity: bool = False) -> Signal:
     """A float whose unit is the last word of its name."""
-    return Signal(name, float, description, _UNITS[name.rpartition("_")[2]], identity)
+    _, _, last_word = name.rpartition("_")
+    return Signal(name, float, description, _UNITS[last_word], identity)
 
 
 def _identity(name: str, description: str, kind: type[Value] = str) -> Signal:
