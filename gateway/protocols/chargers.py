@@ -122,6 +122,14 @@ def _highest_volts(payloads: Sequence[bytes], order: ByteOrder) -> tuple[float, 
     return volts, volts <= MAX_PLAUSIBLE_V and amperes <= MAX_PLAUSIBLE_A
 
 
+def _is_hk_tail(tail: bytes) -> bool:
+    """An HK unit always sends its work state and a temperature where the classic layout has zeros."""
+    if len(tail) != 3:
+        return False
+    state, _, raw_temperature = tail
+    return bool(state & 0x0E) and state < 0x40 and 10 <= raw_temperature <= 165
+
+
 class XdyCharger(Charger[Options]):
     name = "xdy-charger"
     order = "little"
@@ -181,8 +189,7 @@ class TcCharger(Charger[TcOptions]):
                 options: dict[str, object] = {} if address == DEFAULT_ADDRESS else {"address": address}
                 tails = [data[5:] for data in survey.payloads(EXTENDED | 0x18FF5000 | address)]
                 advice = ""
-                # An HK unit always sends its work state and a temperature where the classic layout has zeros.
-                if all(len(tail) == 3 and tail[0] & 0x0E and tail[0] < 0x40 and 10 <= tail[2] <= 165 for tail in tails):
+                if all(map(_is_hk_tail, tails)):
                     options["status_layout"] = "hk"
                 elif any(any(tail) for tail in tails):
                     advice = 'its reserved bytes are in use; if it is an HK-series unit, set status_layout = "hk"'

@@ -60,6 +60,7 @@ def messages(
         Number("temperature_avg_c", 4, offset=-50, limits=(-50, 200)),
     )
     periodic = {"status": status, "cell_extremes": CELL_VOLTAGE, "temperature_extremes": temperature}
-    for (name, layout), can_id, period_s in zip(periodic.items(), can_ids, periods_s, strict=False):
+    *periodic_ids, alarms_id = can_ids
+    for (name, layout), can_id, period_s in zip(periodic.items(), periodic_ids, periods_s, strict=True):
         yield Message.from_layout(name, can_id, every(period_s), layout)
-    yield Message.from_layout("alarms", can_ids[3], Lifetime(1, lapse_s=options.alarm_timeout_s), ALARMS)
+    yield Message.from_layout("alarms", alarms_id, Lifetime(1, lapse_s=options.alarm_timeout_s), ALARMS)

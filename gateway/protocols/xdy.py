@@ -123,8 +123,9 @@ class Xdy(Protocol[XdyOptions]):
             for index in range(self.options.temperature_sensors or MAX_SENSORS)
         ]
         low, high = Layout(*sensors[:8]), Layout(*sensors[8:], *FAULT_CODE)
-        yield Message.from_layout("temperatures_1_8", TEMPERATURE_IDS[0], every(1), low)
-        yield Message.from_layout("temperatures_9_12", TEMPERATURE_IDS[1], every(1), high)
+        low_id, high_id = TEMPERATURE_IDS
+        yield Message.from_layout("temperatures_1_8", low_id, every(1), low)
+        yield Message.from_layout("temperatures_9_12", high_id, every(1), high)
 
     @classmethod
     def recognise(cls, survey: Survey) -> Iterator[Finding]:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 MAX_NAME_LENGTH = 80
 _NO_POSITION = re.compile(r"not.?avail|unavail|invalid|unknown|error|fault|reserved|(^|_|\b)(sna|n/?a)$", re.I)
-_TARGET = re.compile(r"(cell)\.([1-9][0-9]{0,2})|(temperature)\.([a-z0-9_]{1,40})|(alarm)\.(.*)")
+_TARGET = re.compile(r"cell\.[1-9][0-9]{0,2}|temperature\.[a-z0-9_]{1,40}|alarm\..+")
 
 
 def snake_case(name: str) -> str:
@@ -30,7 +30,8 @@ def snake_case(name: str) -> str:
 
 
 def _nearest(word: str, known: Any) -> str:
-    return "".join(f"; did you mean {match!r}?" for match in get_close_matches(word, known, n=1))
+    matches = get_close_matches(word, known, n=1)
+    return f"; did you mean {matches[0]!r}?" if matches else ""
 
 
 class Rule(BaseModel):
@@ -65,9 +66,16 @@ class Rule(BaseModel):
 
     @property
     def target(self) -> tuple[str, str]:
-        match = _TARGET.fullmatch(self.name)
-        part, key = filter(None, match.groups()) if match and self.name != "alarm." else ("value", self.name)
+        if not _TARGET.fullmatch(self.name):
+            return "value", self.name
+        part, _, key = self.name.partition(".")
         return part, key
+
+    @property
+    def key(self) -> str:
+        """The cell, sensor, alarm or value that it names."""
+        _, key = self.target
+        return key
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,7 +95,8 @@ class Conversion:
         number = round(raw * self.scale + self.offset, self.digits) + 0.0
         # A label on a measurement marks a special value, such as "not available".
         is_marker = raw in self.labels and (kind in (float, int) or self._is_no_position(raw))
-        in_range = self.raw_limits[0] <= raw <= self.raw_limits[1] and abs(number) < 2**63  # Nor NaN.
+        lowest_raw, highest_raw = self.raw_limits
+        in_range = lowest_raw <= raw <= highest_raw and abs(number) < 2**63  # Nor NaN.
         if is_marker or not in_range or (name in ("soc_pct", "soh_pct") and not 0 <= number <= 100):
             reading.invalid += (name,)
         elif self.part == "cell":
@@ -97,7 +106,7 @@ class Conversion:
         else:
             reading.values[name] = value = self._value(raw, number)
             if self.rule and self.part == "alarm":
-                reading.reports[name] = {self.rule.target[1]: Level[self.rule.level.upper()]} if value else {}
+                reading.reports[name] = {self.rule.key: Level[self.rule.level.upper()]} if value else {}
 
     def _is_no_position(self, raw: float) -> bool:
         """A mapped switch's "not available" is not zero, and must not pass for on."""
@@ -140,6 +149,10 @@ def _keys(message: dbc.Message, signal: dbc.Signal) -> tuple[str, str, str]:
     return f"{message.name}.{signal.name}", signal.name, snake_case(signal.name)
 
 
+def _decimal_places(number: Decimal) -> int:
+    return max(0, -int(number.normalize().as_tuple().exponent))
+
+
 def _conversion(source: dbc.Signal, name: str, rule: Rule | None) -> Conversion:
     labels = {int(raw): str(label) for raw, label in (source.choices or {}).items()}
     plain = (source.scale, source.offset, source.is_float) == (1, 0, False)
@@ -148,16 +161,17 @@ def _conversion(source: dbc.Signal, name: str, rule: Rule | None) -> Conversion:
     description = " ".join((source.comment or source.name).split())
     if part == "value" and key in SIGNALS:
         signal = SIGNALS[key]
+    elif part == "value" and is_code:
+        signal = Signal(name, str, description)
+    elif part == "alarm" or (part == "value" and plain and source.length == 1):
+        signal = Signal(name, bool, description)
     elif part == "value":
-        kind = str if is_code else bool if plain and source.length == 1 else float
-        signal = Signal(name, kind, description, (source.unit or "") if kind is float else "")
+        signal = Signal(name, float, description, source.unit or "")
     else:
-        signal = Signal(name, bool, description) if part == "alarm" else Signal(key, float, description)
+        signal = Signal(key, float, description)
     times, plus = (Decimal(str(rule.scale)), Decimal(str(rule.offset))) if rule else (Decimal(1), Decimal(0))
     scale, offset = Decimal(str(source.scale)) * times, Decimal(str(source.offset)) * times + plus
-    digits = (
-        6 if source.is_float else min(12, max(0, *(-int(x.normalize().as_tuple().exponent) for x in (scale, offset))))
-    )
+    digits = 6 if source.is_float else min(12, max(_decimal_places(scale), _decimal_places(offset)))
     limits = -float("inf"), float("inf")
     if source.scale and source.minimum is not None and source.maximum is not None and source.minimum < source.maximum:
         low, high = sorted((end - source.offset) / source.scale for end in (source.minimum, source.maximum))

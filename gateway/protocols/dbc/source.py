@@ -6,6 +6,7 @@ import re
 from typing import TYPE_CHECKING
 
 from gateway.system.encoding import detect_encoding
+from gateway.telemetry.frame import EXTENDED
 
 if TYPE_CHECKING:
     from cantools.database.can import Message
@@ -30,8 +31,9 @@ def parse(content: bytes, encoding: str | None) -> list[Message]:
         seen = set()
         for message in messages:
             if (identity := (getattr(message, key), key == "frame_id" and message.is_extended_frame)) in seen:
-                line = _lines_with(text, rf"\s*BO_\s+{message.frame_id | message.is_extended_frame << 31}\s")[-1:]
-                raise ValueError(f"line {max(line, default=1)}: {message.name} has the {key} of an earlier message")
+                written_id = message.frame_id | EXTENDED if message.is_extended_frame else message.frame_id
+                line = max(_lines_with(text, rf"\s*BO_\s+{written_id}\s"), default=1)
+                raise ValueError(f"line {line}: {message.name} has the {key} of an earlier message")
             seen.add(identity)
     return messages
 
@@ -52,7 +54,8 @@ def _locate(text: str, error: Exception) -> str:
 
     reason = " ".join(str(error).split())[:200] or type(error).__name__
     if place := re.search(r"at line (\d+), column (\d+)", reason):
-        return f"line {place[1]}, column {place[2]}: this is not DBC syntax"
+        line, column = place.groups()
+        return f"line {line}, column {column}: this is not DBC syntax"
     # cantools names no line for a fault of meaning. It is the first at which the file fails in this way.
     lines = text.split("\n")
     ends = _lines_with(text, r"\s*(BO_|SG_)\s|.*;\s*$") or [len(lines)]

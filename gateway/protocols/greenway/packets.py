@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gateway.decoding.protocol import Counters
 
 REPLY_HEADERS = (b"\x47\x16\x00", b"\x47\x16\x01")
+_READ_FLAG_AT, _REGISTER_AT, _LENGTH_AT = 2, 3, 4
 HEADER_LENGTH = 5
 MAX_PAYLOAD = 250
 MAX_GAP_S = 0.5
@@ -43,11 +44,11 @@ class Reassembler:
             self._candidates = []
             self._counters.malformed += 1
         self._last_frame = now
-        is_header = data.startswith(REPLY_HEADERS) and len(data) > HEADER_LENGTH and data[4] <= MAX_PAYLOAD
+        is_header = data.startswith(REPLY_HEADERS) and len(data) > HEADER_LENGTH and data[_LENGTH_AT] <= MAX_PAYLOAD
         candidates = [start + data for start in self._candidates] + ([data] if is_header else [])
         self._candidates = []
         for index, packet in enumerate(candidates):
-            length = HEADER_LENGTH + packet[4] + 1
+            length = HEADER_LENGTH + packet[_LENGTH_AT] + 1
             if len(packet) < length:
                 if len(data) == 8:  # Only a packet's last frame may be short.
                     self._candidates.append(packet)
@@ -55,8 +56,9 @@ class Reassembler:
                 # Padding is fine, unless these bytes are more likely part of another packet.
                 in_doubt = self._candidates or (is_header and len(packet) > len(data))
                 if len(packet) == length or not in_doubt:
-                    self._counters.malformed += index > len(self._candidates)
-                    return Reply(packet[2] == 1, packet[3], packet[HEADER_LENGTH : length - 1])
+                    if index > len(self._candidates):  # An older candidate has just failed.
+                        self._counters.malformed += 1
+                    return Reply(packet[_READ_FLAG_AT] == 1, packet[_REGISTER_AT], packet[HEADER_LENGTH : length - 1])
         if not self._candidates or self._candidates[0] is not candidates[0]:
             self._counters.malformed += 1
         return None

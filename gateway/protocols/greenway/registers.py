@@ -129,8 +129,9 @@ def _versions(reading: Reading, payload: bytes) -> None:
 
 def _calendar(signal: str, build: Callable[..., date], length: int, reading: Reading, payload: bytes) -> None:
     if len(payload) >= length:
+        year, *month_onwards = payload[:length]
         try:
-            reading.values[signal] = build(2000 + payload[0], *payload[1:length]).isoformat()
+            reading.values[signal] = build(2000 + year, *month_onwards).isoformat()
         except ValueError:
             reading.invalid += (signal,)
 

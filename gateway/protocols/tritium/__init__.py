@@ -63,9 +63,8 @@ class Tritium(Protocol[TritiumOptions]):
             beats = any(data[:4] in frames.GENERATIONS for data in survey.payloads(base))
             if base + 0xF8 not in survey.ids or not (beats or _fast_frames_agree(survey, base)):
                 continue
-            in_percent = any(
-                frames.TWO_FLOATS(data)[1] > 1.5 for data in survey.payloads(base + 0xF4) if len(data) == 8
-            )
+            charges = (frames.TWO_FLOATS(data) for data in survey.payloads(base + 0xF4) if len(data) == 8)
+            in_percent = any(share > 1.5 for _amp_hours, share in charges)
             options = {"base_id": base} | ({"soc_is_percent": True} if in_percent else {})
             trial = cls.trial(survey, **options)
             last_cmu_id = base + 3 * int(max(trial.numbers("cmu_count"), default=MAX_CMUS))

@@ -11,7 +11,8 @@ from gateway.telemetry.signals import MAX_CMUS
 
 CELLS_PER_CMU = 8
 NO_CELL, EXTRA_CELL = -32768, -32767
-PLAUSIBLE_C = (-100, 250)  # The document sets no range.
+COLDEST_C, HOTTEST_C = -100, 250  # The document sets no range.
+PLAUSIBLE_C = (COLDEST_C, HOTTEST_C)
 
 GENERATIONS = {b"\x00\x10\x00\x00": "v5"} | dict.fromkeys((b"T067", b"TO67", b"760T", b"76OT"), "v4")
 
@@ -72,7 +73,7 @@ FLAGS = (
 def _flags(byte: int, count: int) -> Layout:
     return Layout(
         *(
-            alarm(name, byte, bit, level, when=int(name != "cmu_power_fault"))
+            alarm(name, byte, bit, level, when=0 if name == "cmu_power_fault" else 1)
             for bit, (name, level) in enumerate(FLAGS[:count])
         )
     )
@@ -121,7 +122,7 @@ def cmu_status(message: str, cmu: int, data: bytes) -> Reading:
     serial, board, cell = _CMU_STATUS(data)
     reading = Reading(message, {f"cmu{cmu}_serial": str(serial)})
     for sensor, tenths in ((str(cmu), cell), (f"cmu{cmu}_pcb", board)):
-        if PLAUSIBLE_C[0] <= tenths / 10 <= PLAUSIBLE_C[1]:
+        if COLDEST_C <= tenths / 10 <= HOTTEST_C:
             reading.temperatures[sensor] = tenths / 10
         else:
             reading.invalid += (sensor,)
