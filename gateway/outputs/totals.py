@@ -81,7 +81,9 @@ class TotalsFile:
             self._stored[name] = {"counted": _named(counts), "ceiling": _named(ceilings[name])}
         saved = self._writable and self._write()
         for name, meter in self._meters.items():
-            meter.ceiling, meter.muted = ceilings[name] if saved else meter.ceiling, not saved
+            if saved:
+                meter.ceiling = ceilings[name]
+            meter.muted = not saved
 
     def _write(self) -> bool:
         draft = self._path.with_suffix(".new")
@@ -111,7 +113,8 @@ class TotalsFile:
                 name: {part: _named([float(entry[part][total]) for total in TOTALS]) for part in ("counted", "ceiling")}
                 for name, entry in content["devices"].items()
             }
-            if not all(isfinite(x) and x >= 0 for e in stored.values() for part in e.values() for x in part.values()):
+            parts = [part for entry in stored.values() for part in entry.values()]
+            if not all(isfinite(total) and total >= 0 for part in parts for total in part.values()):
                 raise ValueError("a total is out of range")
             self._stored = stored
         except FileNotFoundError:

@@ -51,9 +51,10 @@ class Client:
 
     def write(self, gzipped: bytes) -> Reply:
         """Send gzipped line protocol. With `api = "auto"`, a 404 tries the other endpoint."""
-        reply = self._post(self._apis[0], gzipped)
-        if reply.status == 404 and len(self._apis) > 1:
-            other = self._post(self._apis[1], gzipped)
+        preferred, *fallbacks = self._apis
+        reply = self._post(preferred, gzipped)
+        if reply.status == 404 and fallbacks:
+            other = self._post(fallbacks[0], gzipped)
             if other.stored or other.status in (400, 413, 422):
                 self._apis.reverse()
             elif "bucket" in reply.text:

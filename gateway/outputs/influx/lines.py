@@ -14,12 +14,15 @@ from gateway.telemetry.signals import Value
 def tag(text: str) -> str:
     """A tag or field name. Servers disagree on backslashes and none takes a line break, so those
     are percent-encoded."""
-    return "".join(
-        f"\\{character}" if character in " ,="
-        else character if character.isprintable() and character not in '\\"'
-        else quote(character, safe="")
-        for character in text
-    )  # fmt: skip
+    return "".join(map(_tag_character, text))
+
+
+def _tag_character(character: str) -> str:
+    if character in " ,=":
+        return f"\\{character}"
+    if character.isprintable() and character not in '\\"':
+        return character
+    return quote(character, safe="")
 
 
 def _field(value: Value) -> str:
@@ -56,7 +59,9 @@ class _Series:
         if (shape := (*values, *cells, None, *temperatures)) != self._shape:
             self._shape = shape
             self._reshape(reading)
-        shown = [_field(v) if isinstance(v, str) else v for v in values.values()] if self._has_text else values.values()
+        shown: Iterable[Value] = values.values()
+        if self._has_text:
+            shown = [_field(value) if isinstance(value, str) else value for value in shown]
         self.lines = (self._format % (*shown, *cells.values(), *temperatures.values())).split("\n")
 
     def _reshape(self, reading: Reading) -> None:
@@ -65,7 +70,9 @@ class _Series:
 
         tags = escaped(f"device={tag(self._device.name)},{self._gateway}")
         # A signal has one type for ever, and True and False are good line protocol as they are.
-        slots = ",".join(f"{name}=%s{'i' * (type(value) is int)}" for name, value in reading.values.items())
+        slots = ",".join(
+            f"{name}=%si" if type(value) is int else f"{name}=%s" for name, value in reading.values.items()
+        )
         lines = [f"{self._device.kind},{tags} {slots}"] if slots else []
         lines += [f"cell,cell={number:03},{tags} voltage_v=%s" for number in reading.cells]
         lines += [

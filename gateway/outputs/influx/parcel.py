@@ -69,10 +69,15 @@ class Parcel:
     def _split(self) -> None:
         lines = self._pieces.pop().splitlines(keepends=True)
         if not self.was_split:  # Bad lines tend to be of one series, and side by side take fewer requests.
-            lines.sort(key=lambda line: line.partition(b" ")[0])
+            lines.sort(key=_series)
         half = len(lines) // 2
         self._pieces += b"".join(lines[half:]), b"".join(lines[:half])
         self.was_split = True
+
+
+def _series(line: bytes) -> bytes:
+    series, _, _ = line.partition(b" ")
+    return series
 
 
 def _rejected(reply: Reply) -> int | None:

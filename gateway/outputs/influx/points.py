@@ -37,7 +37,8 @@ class PointMaker:
                 self._alarm_written[key], self._last_change_ns[key] = now, at
                 points.append(self.encoder.alarm(*key, change.level if change.active else 0, at))
         for state in self._states:
-            for alarm, level in state.alarms(now)[0].items():
+            active, _ = state.alarms(now)
+            for alarm, level in active.items():
                 key = state.device, alarm
                 if now - self._alarm_written.setdefault(key, now) >= ALARM_REPEAT_S:
                     self._alarm_written[key] = now

@@ -35,7 +35,10 @@ class Sealer:
         self.dropped_events = 0
         self.points: deque[str] = deque(maxlen=MAX_WAITING_NOTES)
         """Ready-made ones, such as health."""
-        self._maker, self._backlog, self._sender, self._clock = maker, backlog, sender, clock
+        self._maker = maker
+        self._backlog = backlog
+        self._sender = sender
+        self._clock = clock
         self._interval_s = interval_s
         self._events: deque[Event] = deque()
         self._changes: deque[Change] = deque(maxlen=MAX_WAITING_NOTES)
@@ -63,7 +66,8 @@ class Sealer:
         patience_s = OVERDUE * self._interval_s
         seal_at, check_at = time.monotonic() + self._interval_s, inf
         while self._deadline == inf:
-            self._wake.wait(min(seal_at - (now := time.monotonic()), check_at - now, CLOCK_CHECK_S))
+            now = time.monotonic()
+            self._wake.wait(min(seal_at - now, check_at - now, CLOCK_CHECK_S))
             self._wake.clear()
             now = time.monotonic()
             if now >= check_at:

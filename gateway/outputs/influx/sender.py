@@ -35,7 +35,10 @@ class _Load(NamedTuple):
 class Sender:
     def __init__(self, config: InfluxConfig, backlog: Backlog, clock: Clock, probe: Callable[[], bytes]) -> None:
         self.written_points = self.rejected_points = 0
-        self._config, self._backlog, self._clock, self._probe = config, backlog, clock, probe
+        self._config = config
+        self._backlog = backlog
+        self._clock = clock
+        self._probe = probe
         self._loads: dict[bool, _Load] = {}
         """Those under way, by whether they came from the spool."""
         self._ceiling = self._most_points = MAX_POINTS_PER_WRITE

@@ -68,7 +68,8 @@ class Spool:
             ]
             db.executemany("INSERT INTO batch VALUES (?, ?, ?, ?, ?)", rows)
         for batch in batches:
-            batch.spool_id = self._last_id = self._last_id + 1
+            self._last_id += 1
+            batch.spool_id = self._last_id
 
     def oldest(self, most_points: int) -> list[Batch]:
         """At least one batch, if there is any."""
@@ -141,7 +142,8 @@ class Spool:
             )
             if version != FORMAT_VERSION:
                 db.executescript(SCHEMA)
-            self._last_id = max(self._last_id, db.execute("SELECT max(id) FROM batch").fetchone()[0] or 0)
+            (newest_id,) = db.execute("SELECT max(id) FROM batch").fetchone()
+            self._last_id = max(self._last_id, newest_id or 0)
         except BaseException:
             self.close()
             raise
@@ -154,7 +156,7 @@ class Spool:
         limit, cause = self._max_bytes, "spool_max_mb is reached"
         if self._free_bytes() < RESERVE_BYTES + 2 * needed:
             self._ballast.unlink(missing_ok=True)
-            pages = db.execute("PRAGMA page_count").fetchone()[0]
+            (pages,) = db.execute("PRAGMA page_count").fetchone()
             limit, cause = min(limit, max(pages * PAGE_BYTES, LOG_BYTES)), "the disk is full"
         dropped = 0
         # A few pages spare, for the tree's own growth.
@@ -162,8 +164,10 @@ class Spool:
             oldest = db.execute("SELECT id, points FROM batch ORDER BY id LIMIT 1").fetchone()
             if oldest is None:
                 break
-            db.execute("DELETE FROM batch WHERE id = ?", oldest[:1])
-            dropped += oldest[1] if oldest[0] > self._delivered_id else 0
+            id_, points = oldest
+            db.execute("DELETE FROM batch WHERE id = ?", (id_,))
+            if id_ > self._delivered_id:
+                dropped += points
         if dropped:
             self.dropped_points += dropped
             log.warning("oldest spooled points dropped", cause=cause, dropped_in_all=self.dropped_points)
@@ -195,5 +199,6 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
 def _used_bytes(db: sqlite3.Connection) -> int:
-    pages, free = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count"))
+    (pages,) = db.execute("PRAGMA page_count").fetchone()
+    (free,) = db.execute("PRAGMA freelist_count").fetchone()
     return int(pages - free) * PAGE_BYTES

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from math import inf
 
 from gateway.telemetry.event import Device, Event
 
 PEAKS = ("current_a", "voltage_v", "cell_min_v", "cell_max_v")
+_NO_PEAK = -inf, None
 
 
 @dataclass(slots=True)
@@ -19,8 +21,9 @@ class _Interval:
         for name in PEAKS:
             if (value := event.reading.values.get(name)) is not None:
                 for sign in (1, -1):
-                    height, best = sign * float(value), self.peaks.get((name, sign))
-                    if best is None or height >= best[0]:
+                    height = sign * float(value)
+                    highest, _ = self.peaks.get((name, sign), _NO_PEAK)
+                    if height >= highest:
                         self.peaks[name, sign] = height, event
 
     def kept(self) -> list[Event]:
@@ -45,7 +48,8 @@ class Thinner:
             key = event.device, event.reading.message, event.reading.variant
             interval = self._open.get(key)
             if interval is None or event.received >= interval.ends:
-                kept += interval.kept() if interval else ()
+                if interval:
+                    kept += interval.kept()
                 interval = self._open[key] = _Interval(event.received + self._interval_s, event)
             interval.add(event)
         for key in [key for key, interval in self._open.items() if now >= interval.ends]:

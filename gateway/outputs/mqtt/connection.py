@@ -115,8 +115,12 @@ class Connection:
         raise BrokerError(f"the broker refused the connection ({self._answer}); check username and password")
 
     def keeps_up(self, now: float) -> bool:
-        oldest = next(iter(self.unacknowledged.values()), None)
-        return not self._client.want_write() and (oldest is None or now - oldest[0] < STALLED_AFTER_S)
+        if self._client.want_write():
+            return False
+        if not self.unacknowledged:
+            return True
+        oldest_sent, _ = next(iter(self.unacknowledged.values()))
+        return now - oldest_sent < STALLED_AFTER_S
 
     def publish(self, letter: Letter) -> None:
         properties = None
@@ -144,7 +148,7 @@ class Connection:
             if sock in readable or self._buffered(sock):
                 for _ in range(READS_PER_TURN):
                     self._check(client.loop_read())
-                    if not (self._buffered(self._socket()) or select.select([sock], [], [], 0)[0]):
+                    if not (self._buffered(self._socket()) or self._readable(sock)):
                         break
             if writable:
                 self._check(client.loop_write())
@@ -183,6 +187,11 @@ class Connection:
     @staticmethod
     def _buffered(sock: socket.socket) -> bool:
         return isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
+
+    @staticmethod
+    def _readable(sock: socket.socket) -> bool:
+        readable, _, _ = select.select([sock], [], [], 0)
+        return bool(readable)
 
     @staticmethod
     def _check(result: MQTTErrorCode) -> None:

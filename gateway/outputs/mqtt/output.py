@@ -185,7 +185,7 @@ class MqttOutput:
             if snapshot := pacer.take(now, flush=flush):
                 self._publish_state(connection, snapshot)
         # After the devices, so that `online` never vouches for an earlier run's availability.
-        self._keep(connection, Letter(self.topics.status, "online", 1, True, ONLINE_EXPIRY_S))
+        self._keep(connection, Letter(self.topics.status, "online", qos=1, retain=True, expiry_s=ONLINE_EXPIRY_S))
         for letter in self._mailbox.retained():
             self._keep(connection, letter)
         for event in self._events.take(now, flush=flush):
@@ -201,9 +201,12 @@ class MqttOutput:
         name = snapshot.device.name
         availability, expiry_s = ("online", ONLINE_EXPIRY_S) if snapshot.online else ("offline", None)
         qos = 0 if connection.unacknowledged else 1  # One at a time shows soon enough that the broker has stalled.
-        lasts_s = expiry_s and expiry_s + round(self._config.min_interval_s)
-        self._publish(connection, Letter(self.topics.state(name), to_json(state_payload(snapshot)), qos, True, lasts_s))
-        self._keep(connection, Letter(self.topics.availability(name), availability, 1, True, expiry_s))
+        lasts_s = expiry_s + round(self._config.min_interval_s) if expiry_s else None
+        state = to_json(state_payload(snapshot))
+        self._publish(connection, Letter(self.topics.state(name), state, qos, retain=True, expiry_s=lasts_s))
+        self._keep(
+            connection, Letter(self.topics.availability(name), availability, qos=1, retain=True, expiry_s=expiry_s)
+        )
 
     def _retire(self, message: Received) -> None:
         """A device that has left the configuration must not stay online under our `status`."""

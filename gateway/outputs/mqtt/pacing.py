@@ -83,9 +83,9 @@ class StatePacer:
 
 
 def _lost_signals(before: Snapshot, after: Snapshot) -> bool:
-    return not (
-        before.online <= after.online
-        and before.values.keys() <= after.values.keys()
+    went_offline = before.online and not after.online
+    return went_offline or not (
+        before.values.keys() <= after.values.keys()
         and before.cells.keys() <= after.cells.keys()
         and before.temperatures.keys() <= after.temperatures.keys()
         and before.alarms.keys() <= after.alarms.keys()

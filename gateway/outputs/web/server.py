@@ -33,10 +33,15 @@ class Response(NamedTuple):
     status: HTTPStatus = HTTPStatus.OK
 
 
+class _Cached(NamedTuple):
+    made: float
+    response: Response
+
+
 class Server:
     def __init__(self, routes: Mapping[str, Callable[[], Response]]) -> None:
         self._routes = routes
-        self._cache: dict[str, tuple[float, Response]] = {}
+        self._cache: dict[str, _Cached] = {}
         self._clients: dict[asyncio.StreamWriter, None] = {}
         self._turn = asyncio.Lock()
 
@@ -69,15 +74,16 @@ class Server:
 
     def _answer(self, head: bytes) -> bytes:
         method, _, rest = head.decode("latin-1").partition(" ")
-        path = rest.partition(" ")[0].partition("?")[0]
+        target, _, _ = rest.partition(" ")
+        path, _, _ = target.partition("?")
         if method not in ("GET", "HEAD"):
             response = Response(b"This listener is read-only.\n", status=HTTPStatus.METHOD_NOT_ALLOWED)
         elif path not in self._routes:
             response = Response(b"Not found.\n", status=HTTPStatus.NOT_FOUND)
         else:
-            if path not in self._cache or time.monotonic() - self._cache[path][0] >= CACHE_S:
-                self._cache[path] = time.monotonic(), self._routes[path]()
-            response = self._cache[path][1]
+            if path not in self._cache or time.monotonic() - self._cache[path].made >= CACHE_S:
+                self._cache[path] = _Cached(time.monotonic(), self._routes[path]())
+            response = self._cache[path].response
         start = f"HTTP/1.1 {response.status.value} {response.status.phrase}\r\nAllow: GET, HEAD\r\n{_HEADERS}"
         start += f"Content-Type: {response.content_type}\r\nContent-Length: {len(response.body)}\r\n\r\n"
         return start.encode() + (b"" if method == "HEAD" else response.body)

@@ -39,7 +39,10 @@ class Site:
         self, config: HttpConfig, gateway_id: str, states: Sequence[DeviceState], health: Callable[[], Health]
     ) -> None:
         self.url: str | None = None
-        self._config, self._gateway_id, self._states, self._health = config, gateway_id, states, health
+        self._config = config
+        self._gateway_id = gateway_id
+        self._states = states
+        self._health = health
         self._trend = Trend()
         self._routes: dict[str, Callable[[], Response]] = {
             **{path: partial(_page_file, *file) for path, file in PAGE_FILES.items()},
@@ -71,7 +74,9 @@ class Site:
                 trouble.report(str(error.strerror))
                 await asyncio.sleep(RETRY_S)
             else:
-                self.url = f"http://{self._config.listen.rpartition(':')[0]}:{listener.getsockname()[1]}/"
+                host_as_written, _, _ = self._config.listen.rpartition(":")
+                _, bound_port, *_ = listener.getsockname()
+                self.url = f"http://{host_as_written}:{bound_port}/"
                 log.info("http listening", url=self.url)
                 return listener
 

@@ -19,11 +19,15 @@ class Trend:
     def sample(self, snapshots: Iterable[Snapshot], now: float) -> None:
         """Steps that were missed, like signals that are stale, become gaps."""
         step = int(now / STEP_S)
-        due, self._steps = 1 if self._steps is None else step - self._steps, step
-        for snapshot in snapshots if due else ():
+        due = 1 if self._steps is None else step - self._steps
+        self._steps = step
+        if not due:
+            return
+        gap = [None] * min(due - 1, SAMPLES)
+        for snapshot in snapshots:
             series = self._series.setdefault(snapshot.device.name, {name: deque(maxlen=SAMPLES) for name in SIGNALS})
             for name, samples in series.items():
-                samples.extend([None] * min(due - 1, SAMPLES) + [snapshot.values.get(name)])
+                samples.extend([*gap, snapshot.values.get(name)])
 
     def payload(self) -> dict[str, object]:
         devices = [

@@ -2,10 +2,10 @@
 
 const POLL_MS = 1000, TREND_MS = 5000, LOST_AFTER_MS = 4000;
 const FIGURES = [
-  ["soc_pct", "State of charge", "%", 0],
-  ["voltage_v", "Voltage", "V", 1],
-  ["current_a", "Current", "A", 1],
-  ["power_w", "Power", "W", 0],
+  { signal: "soc_pct", label: "State of charge", unit: "%", digits: 0 },
+  { signal: "voltage_v", label: "Voltage", unit: "V", digits: 1 },
+  { signal: "current_a", label: "Current", unit: "A", digits: 1 },
+  { signal: "power_w", label: "Power", unit: "W", digits: 0 },
 ];
 const MIN_CELL_SPAN_V = 0.05; // So that a balanced pack looks balanced.
 const MIN_BAR_PX = 7, NUMBERED_BAR_PX = 18, MAX_TEMPERATURES = 12;
@@ -17,7 +17,12 @@ const one = (selector, root = document) => root.querySelector(selector);
 const clone = (id) => one(id).content.firstElementChild.cloneNode(true);
 const words = (name) => name.replaceAll("_", " ");
 const fixed = (value, digits) => (value === undefined ? "–" : (Number(value.toFixed(digits)) + 0).toFixed(digits));
-const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
+
+function duration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return `${Math.round(seconds / 3600)} h`;
+}
 
 function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
@@ -27,7 +32,7 @@ function cardFor(state) {
   if (!cards.has(state.device)) {
     const card = clone("#device");
     one("h2", card).textContent = state.device;
-    for (const [signal, label, unit] of FIGURES) {
+    for (const { signal, label, unit } of FIGURES) {
       if (signal === "soc_pct" && state.kind === "charger") continue;
       const figure = clone("#figure");
       figure.dataset.signal = signal;
@@ -60,28 +65,30 @@ function showDevice(state, lease, dryRun) {
     one(".lease", card).textContent = `Charge lease${dryRun ? " (dry run)" : ""}: ${lease.phase}, ` +
       `${lease.setpoint_v} V and ${lease.setpoint_a} A, ${duration(lease.remaining_s)} left`;
   }
-  for (const [signal, , , digits] of FIGURES) {
+  for (const { signal, digits } of FIGURES) {
     const reading = one(`[data-signal=${signal}] b`, card);
     if (reading) reading.textContent = fixed(values[signal], digits);
   }
-  showCells(one(".cells", card), Object.entries(state.cells ?? {}), values);
+  const cells = Object.entries(state.cells ?? {}).map(([number, volts]) => ({ number, volts }));
+  showCells(one(".cells", card), cells, values);
   showTemperatures(one(".temperatures", card), state.temperatures ?? {}, values);
 }
 
 function showCells(box, cells, values) {
-  const byVolts = [...cells].sort((a, b) => a[1] - b[1]);
-  const lowest = byVolts.at(0) ?? [values.cell_min_number, values.cell_min_v];
-  const highest = byVolts.at(-1) ?? [values.cell_max_number, values.cell_max_v];
-  box.hidden = lowest[1] === undefined || highest[1] === undefined;
+  const byVolts = [...cells].sort((a, b) => a.volts - b.volts);
+  const lowest = byVolts.at(0) ?? { number: values.cell_min_number, volts: values.cell_min_v };
+  const highest = byVolts.at(-1) ?? { number: values.cell_max_number, volts: values.cell_max_v };
+  box.hidden = lowest.volts === undefined || highest.volts === undefined;
   one(".plot", box).hidden = !cells.length;
   if (box.hidden) return;
-  const named = ([number, volts]) => `${fixed(volts, 3)} V${number === undefined ? "" : ` at ${number}`}`;
+  const spread = highest.volts - lowest.volts;
+  const named = ({ number, volts }) => `${fixed(volts, 3)} V${number === undefined ? "" : ` at ${number}`}`;
   one(".note", box).replaceChildren(
     element("span", `▼ ${named(lowest)}`, "lowest"), " ",
     element("span", `▲ ${named(highest)}`, "highest"), " ",
-    element("span", `spread ${Math.max(0, Math.round((highest[1] - lowest[1]) * 1000))} mV`),
+    element("span", `spread ${Math.max(0, Math.round(spread * 1000))} mV`),
   );
-  const span = Math.max(MIN_CELL_SPAN_V, (highest[1] - lowest[1]) * 1.3), floor = highest[1] + span * 0.05 - span;
+  const span = Math.max(MIN_CELL_SPAN_V, spread * 1.3), floor = highest.volts + span * 0.05 - span;
   const [top, bottom] = box.querySelectorAll(".axis span");
   [top.textContent, bottom.textContent] = [fixed(floor + span, 2), fixed(floor, 2)];
   const bars = one(".bars", box), width = bars.clientWidth;
@@ -89,14 +96,23 @@ function showCells(box, cells, values) {
   const every = [1, 2, 5, 10].find((step) => (width / perRow) * step >= NUMBERED_BAR_PX * (cells.length > 99 ? 1.5 : 1)) ?? 10;
   box.classList.toggle("many", rows > 1);
   bars.style.setProperty("--per-row", perRow + 0.001);
-  bars.replaceChildren(...cells.map(([number, volts]) => {
-    const mark = lowest[1] === highest[1] ? "" : number === highest[0] ? "highest" : number === lowest[0] ? "lowest" : "";
+  const markOf = (number) => {
+    if (spread === 0) return "";
+    if (number === highest.number) return "highest";
+    return number === lowest.number ? "lowest" : "";
+  };
+  const labelOf = (number, volts, mark) => {
+    if (cells.length <= 6) return `${number}: ${fixed(volts, 3)}`;
+    if (mark) return mark === "highest" ? "▲" : "▼";
+    return number % every === 0 ? number : "";
+  };
+  bars.replaceChildren(...cells.map(({ number, volts }) => {
+    const mark = markOf(number);
     const cell = element("div", "", `cell ${mark}`), slot = element("div"), bar = element("i");
-    const label = cells.length <= 6 ? `${number}: ${fixed(volts, 3)}` : number % every === 0 ? number : "";
     cell.title = `Cell ${number}: ${fixed(volts, 3)} V`;
     bar.style.height = `${((volts - floor) / span) * 100}%`;
     slot.append(bar);
-    cell.append(slot, element("small", mark && cells.length > 6 ? { highest: "▲", lowest: "▼" }[mark] : label));
+    cell.append(slot, element("small", labelOf(number, volts, mark)));
     return cell;
   }));
 }
@@ -142,7 +158,7 @@ function showLive({ gateway_id, devices, health }) {
 
 function showTrends({ step_s, devices }) {
   for (const series of devices) {
-    for (const [signal, , , digits] of FIGURES) {
+    for (const { signal, digits } of FIGURES) {
       const figure = cards.get(series.device)?.querySelector(`[data-signal=${signal}]`);
       if (!figure) continue;
       const samples = series[signal], known = samples.filter((value) => value !== null);
@@ -150,8 +166,11 @@ function showTrends({ step_s, devices }) {
       const height = Math.max(high - low, 10 * 10 ** -digits), middle = (low + high) / 2;
       const point = (value, at) => `${((at / steps) * 100).toFixed(2)} ${(15 - ((value - middle) / height) * 26).toFixed(2)}`;
       // A gap lifts the pen.
-      const strokes = samples.map((value, at) =>
-        value === null ? "" : (samples[at - 1] ?? null) === null ? `M${point(value, at)}h0` : `L${point(value, at)}`);
+      const strokes = samples.map((value, at) => {
+        if (value === null) return "";
+        const penIsUp = at === 0 || samples[at - 1] === null;
+        return penIsUp ? `M${point(value, at)}h0` : `L${point(value, at)}`;
+      });
       one("path", figure).setAttribute("d", strokes.join(""));
       one(".range", figure).textContent =
         known.length ? `${fixed(low, digits)} to ${fixed(high, digits)} in ${duration(steps * step_s)}` : "";
