@@ -27,7 +27,9 @@ class ConfigError(Exception):
 def load(path: Path | None) -> Config:
     data = _anchor_paths(_read_toml(path), path.absolute().parent) if path else {}
     overrides = from_environment()
-    sources = [str(path)] * (path is not None) + [f"{ENV_PREFIX}* variables"] * bool(overrides)
+    sources = [str(path)] if path else []
+    if overrides:
+        sources.append(f"{ENV_PREFIX}* variables")
     return validate(_override(data, overrides), " with ".join(sources) or "no --config FILE was given")
 
 
@@ -84,8 +86,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _syntax_hint(text: str, error: str) -> str:
-    place = re.search(r"at line (\d+)", error)
-    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    lines = text.split("\n")
+    place = re.search(r"at line (?P<number>\d+)", error)
+    line = lines[int(place["number"]) - 1] if place else lines[-1]
     if re.search("[\u2018\u2019\u201c\u201d]", line):
         return "; replace the curly quotes with straight ones"
     if re.search("[\u00a0\u200b\ufeff]", line):
@@ -112,14 +115,15 @@ def from_environment() -> dict[str, Any]:
     """pydantic-settings ignores a misspelt variable; we do not."""
     for variable in os.environ:
         if variable.upper().startswith(ENV_PREFIX):
-            key = variable[len(ENV_PREFIX) :].lower().partition("__")[0]
+            key, _, _ = variable[len(ENV_PREFIX) :].lower().partition("__")
             if key not in Config.model_fields and not _NOT_KEYS.fullmatch(key):
                 raise ConfigError(f"{variable}: {_suggest_variable(key)}")
     try:
         return EnvSettingsSource(Config)()
     except SettingsError as error:
-        field = re.search(r'field "(\w+)"', str(error))
-        raise ConfigError(f"{ENV_PREFIX}{field[1].upper() if field else '*'}: not valid JSON") from None
+        field = re.search(r'field "(?P<name>\w+)"', str(error))
+        section = field["name"].upper() if field else "*"
+        raise ConfigError(f"{ENV_PREFIX}{section}: not valid JSON") from None
 
 
 def _suggest_variable(key: str) -> str:

@@ -2,7 +2,7 @@
 
 import re
 import ssl
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 from urllib.parse import SplitResult, unquote, urlsplit
 
 from pydantic import Field, InstanceOf, SecretStr, field_validator, model_validator
@@ -97,9 +97,13 @@ class DeviceConfig(Section):
         return self.build().abilities()
 
 
+class Schemes(NamedTuple):
+    plain: str
+    tls: str
+
+
 class ServerConfig(Section):
-    schemes: ClassVar[tuple[str, str]]
-    """Plain, then with TLS."""
+    schemes: ClassVar[Schemes]
 
     url: str
     """Never holds credentials, so it is safe to print."""
@@ -117,7 +121,8 @@ class ServerConfig(Section):
             for key, value in (("username", url.username), ("password", url.password)):
                 if value:
                     data.setdefault(key, unquote(value))
-            data["url"] = f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path.rstrip('/')}"
+            _, _, host_and_port = url.netloc.rpartition("@")
+            data["url"] = f"{url.scheme}://{host_and_port}{url.path.rstrip('/')}"
         return data
 
     @classmethod
@@ -131,7 +136,7 @@ class ServerConfig(Section):
                 return url
         except ValueError:
             pass
-        raise ValueError(f"url must look like {cls.schemes[0]}://host:port or {cls.schemes[1]}://host:port")
+        raise ValueError(f"url must look like {cls.schemes.plain}://host:port or {cls.schemes.tls}://host:port")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -141,7 +146,7 @@ class ServerConfig(Section):
             raise ValueError("key_file needs cert_file")
         if self.ca_file or self.cert_file:
             if not self.uses_tls:
-                raise ValueError(f"ca_file and cert_file need a url that starts with {self.schemes[1]}://")
+                raise ValueError(f"ca_file and cert_file need a url that starts with {self.schemes.tls}://")
             try:
                 self.tls_context()
             except OSError:
@@ -152,7 +157,7 @@ class ServerConfig(Section):
 
     @property
     def uses_tls(self) -> bool:
-        return self.url.startswith(f"{self.schemes[1]}:")
+        return self.url.startswith(f"{self.schemes.tls}:")
 
     def tls_context(self) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=self.ca_file)
@@ -162,7 +167,7 @@ class ServerConfig(Section):
 
 
 class MqttConfig(ServerConfig):
-    schemes = ("mqtt", "mqtts")
+    schemes = Schemes(plain="mqtt", tls="mqtts")
     secrets = ("password",)
 
     url: str = "mqtt://localhost:1883"
@@ -186,7 +191,7 @@ class MqttConfig(ServerConfig):
 
 
 class InfluxConfig(ServerConfig):
-    schemes = ("http", "https")
+    schemes = Schemes(plain="http", tls="https")
     secrets = ("password", "token")
 
     url: str = "http://localhost:8086"
@@ -216,9 +221,9 @@ class HttpConfig(Section):
     @classmethod
     def _host_and_port(cls, listen: str) -> str:
         match = re.fullmatch(
-            r"(\[[0-9a-f:.]+\]|[a-z0-9-]{1,63}(\.[a-z0-9-]{1,63})*):([0-9]{1,5})", listen, re.IGNORECASE
+            r"(\[[0-9a-f:.]+\]|[a-z0-9-]{1,63}(\.[a-z0-9-]{1,63})*):(?P<port>[0-9]{1,5})", listen, re.IGNORECASE
         )
-        if not match or int(match[3]) > 65535:
+        if not match or int(match["port"]) > 65535:
             raise ValueError('write host:port, such as "127.0.0.1:8480", or "0.0.0.0:8480" for the whole network')
         return listen
 
