@@ -7,5 +7,7 @@ from contextlib import suppress
 
 def notify(state: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
+        if address.startswith("@"):  # systemd's way to write an abstract socket.
+            address = "\0" + address.removeprefix("@")
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
-            channel.sendto(state.encode(), socket.MSG_DONTWAIT, address.replace("@", "\0", address.startswith("@")))
+            channel.sendto(state.encode(), socket.MSG_DONTWAIT, address)

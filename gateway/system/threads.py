@@ -42,7 +42,7 @@ def join_by(thread: threading.Thread | None, deadline: float) -> None:
 def drain(waiting: deque[T], most: int | None = None) -> Iterator[T]:
     """Take what is in a queue now, while other threads go on adding to it."""
     count = len(waiting) if most is None else min(most, len(waiting))
-    return starmap(waiting.popleft, repeat((), count))
+    return starmap(waiting.popleft, repeat((), count))  # `popleft()`, `count` times, with no Python run per event.
 
 
 def tune_interpreter() -> None:
