@@ -58,7 +58,8 @@ def decode(
             head, blocks = split_head(blocks)
             devices = _recognise(head)
         router = Router({config.name: config.build() for config in devices})
-        printer, clock = CsvPrinter() if output == Format.CSV else JsonPrinter(), FrameClock()
+        printer = CsvPrinter() if output == Format.CSV else JsonPrinter()
+        clock = FrameClock()
         tune_interpreter()
         for block in blocks:
             printer.show(router.route_each(block, clock.arrivals(block)))

@@ -26,6 +26,7 @@ def doctor(
         console.print(Text.assemble((f"{verdict.grade:<5}", COLOURS[verdict.grade]), f"{subject}: {verdict.text}"))
         if verdict.fix:
             console.print(Text(f"     fix: {verdict.fix}"))
-        failed |= verdict.grade == "FAIL"
+        if verdict.grade == "FAIL":
+            failed = True
     if failed:
         raise typer.Exit(FAILURE)

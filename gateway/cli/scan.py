@@ -62,7 +62,7 @@ def scan(
     for line in (*describe(devices), *_unknown_ids(survey, devices)):
         say(line)
     print("\n".join(map(_table, devices)), end="")
-    if not any(not device.finding.doubt for device in devices):
+    if all(device.finding.doubt for device in devices):
         silent = "nothing was heard. `doctor` looks for the cause; a Greenway pack is silent until it is polled"
         say("no device was recognised" if survey.frames else silent)
         raise typer.Exit(FAILURE)

@@ -25,6 +25,11 @@ _STYLES = {
 }
 
 
+def _style(topic: str) -> str:
+    _, _, last_level = topic.rpartition("/")
+    return _STYLES.get(last_level, "cyan")
+
+
 class Subscriber:
     """On a terminal, a table of each topic's newest message, with alarms scrolling above it.
     Otherwise one line per message, as `mosquitto_sub -v` prints them."""
@@ -70,7 +75,7 @@ class Subscriber:
         if self._live is None:
             print(f"{topic} {payload}\n", end="", flush=True)  # One write: the tour prints too.
         elif topic.endswith(("/alarm", "/result")):
-            self._live.console.print(Text(f"{topic} {payload}", _STYLES[topic.rpartition("/")[2]]))
+            self._live.console.print(Text(f"{topic} {payload}", _style(topic)))
         else:
             self._newest[topic] = payload
 
@@ -78,9 +83,11 @@ class Subscriber:
         table = Table(box=None, expand=True)
         table.add_column("topic", no_wrap=True)
         table.add_column("newest message", no_wrap=True, ratio=1)
-        for topic, payload in sorted(self._newest.copy().items(), key=lambda row: ("/telemetry/" in row[0], row)):
+        newest = self._newest.copy()
+        for topic in sorted(newest, key=lambda topic: ("/telemetry/" in topic, topic)):
+            payload = newest[topic]
             # Each payload opens with its time and names; the screen is better spent on the values.
             start = min((at for part in ('"values"', '"cells"') if (at := payload.find(part)) > 0), default=0)
             shown = "{… " + payload[start:] if start else payload
-            table.add_row(Text(topic, _STYLES.get(topic.rpartition("/")[2], "cyan")), Text(shown))
+            table.add_row(Text(topic, _style(topic)), Text(shown))
         return table
