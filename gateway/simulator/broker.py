@@ -13,7 +13,8 @@ from amqtt.broker import Broker
 def embedded_broker() -> Iterator[str]:
     """Yields its URL."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        host, port = probe.getsockname()
+    address = f"{host}:{port}"
 
     async def start() -> Broker:
         plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from gateway.simulator.physics import Charger, Pack
 from gateway.simulator.scenarios import Scenario
-from gateway.simulator.voices.base import Frames, Schedule, Voice
+from gateway.simulator.voices.base import Frames, Schedule, Voice, bits
 from gateway.telemetry.frame import EXTENDED
 
 
@@ -42,7 +42,7 @@ class ChargerVoice(Voice):
         yield self._status_id, output + self._flags(self.charger.timed_out)
 
     def _flags(self, timed_out: bool) -> bytes:
-        return bytes((0x10 * timed_out, 0, 0, 0))
+        return bytes((0x10 if timed_out else 0, 0, 0, 0))
 
 
 class TcChargerVoice(ChargerVoice):
@@ -56,11 +56,13 @@ class TcChargerVoice(ChargerVoice):
         if self.options.status_layout == "classic":
             return super()._flags(timed_out)
         working = self.charger.current_a > 0
-        return bytes((0, timed_out | (1 if working else 2) << 1 | 0x08 | 0x10 * working, 0, 40 + 30))
+        stopped, initialised, fan_on = not working, True, working
+        return bytes((0, bits(timed_out, working, stopped, initialised, fan_on), 0, 40 + 30))
 
 
 class XdyChargerVoice(ChargerVoice):
     order = "<"
 
     def _flags(self, timed_out: bool) -> bytes:
-        return bytes((0x20 | 0x10 * timed_out, 0, 0, 0))
+        ready = 0x20
+        return bytes((ready | (0x10 if timed_out else 0), 0, 0, 0))

@@ -43,14 +43,16 @@ class GreenwayVoice(Voice):
         pack = self.pack
         flags = dict.fromkeys(Level, 0)
         for name, level in pack.alarms().items():
-            flags[level] |= 1 << _FAULT_BITS[name] if name in _FAULT_BITS else 0
-        switches = 0xC0 * pack.contactor_closed | 0x08 * pack.on_charger
+            if name in _FAULT_BITS:
+                flags[level] |= 1 << _FAULT_BITS[name]
+        switches = (0xC0 if pack.contactor_closed else 0) | (0x08 if pack.on_charger else 0)
         limit = 0x80 | round(pack.CHARGE_LIMIT_A)
         status = struct.pack("<BxIIB", switches, flags[Level.CRITICAL], flags[Level.WARNING], limit)
         sensors = [round(degrees) for degrees in pack.temperatures(7)]
         cells = b"".join(struct.pack("<H", milli(volts)) for volts in pack.cell_voltages)
         soc, volts, amperes = round(pack.soc * 100), milli(pack.voltage_v), milli(pack.current_a)
-        summary = soc, 98, volts, amperes, max(sensors[:2]), min(sensors[:2]), sensors[4], sensors[6], 0, 78
+        on_cells, mosfet, precharge = sensors[:2], sensors[4], sensors[6]
+        summary = soc, 98, volts, amperes, max(on_cells), min(on_cells), mosfet, precharge, 0, 78
         return {
             0x08: struct.pack("7b", *sensors),
             0x09: struct.pack("<I", volts),

@@ -2,7 +2,7 @@
 
 import struct
 from statistics import fmean
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from gateway.simulator.voices.base import Frames, Schedule, Voice, bits, extremes, milli
 from gateway.telemetry.frame import EXTENDED
@@ -10,8 +10,15 @@ from gateway.telemetry.frame import EXTENDED
 _START_BITS = {"cell_overvoltage": 0, "cell_undervoltage": 2, "cell_imbalance": 8, "overtemperature": 14, "soc_low": 20}
 
 
+class _Ids(NamedTuple):
+    status: int
+    cell_extremes: int
+    temperature_extremes: int
+    alarms: int
+
+
 class _FamilyVoice(Voice):
-    can_ids: ClassVar[tuple[int, int, int, int]]
+    can_ids: ClassVar[_Ids]
     charging_sign: ClassVar[int]
     first_sensor: ClassVar[int]
 
@@ -25,24 +32,25 @@ class _FamilyVoice(Voice):
             round((400 + self.charging_sign * pack.current_a) * 10),
             round(pack.soc * 100),
         )
-        yield self._id(self.can_ids[0]), struct.pack("<HHB3x", *fields)
+        yield self._id(self.can_ids.status), struct.pack("<HHB3x", *fields)
 
     def _cell_extremes_and_alarms(self) -> Frames:
         low, low_at, high, high_at = extremes(self.pack.cell_voltages)
-        yield self._id(self.can_ids[1]), struct.pack("<HBHB2x", milli(high), high_at + 1, milli(low), low_at + 1)
+        fields = milli(high), high_at + 1, milli(low), low_at + 1
+        yield self._id(self.can_ids.cell_extremes), struct.pack("<HBHB2x", *fields)
         if alarms := self.pack.alarms():
             word = sum(4 - level << _START_BITS[name] for name, level in alarms.items())
-            yield self._id(self.can_ids[3]), struct.pack("<I4x", word)
+            yield self._id(self.can_ids.alarms), struct.pack("<I4x", word)
 
     def _temperature_extremes(self) -> Frames:
         sensors, first = self.pack.temperatures(2), self.first_sensor
         low, low_at, high, high_at = extremes(sensors)
         fields = round(high) + 50, high_at + first, round(low) + 50, low_at + first, round(fmean(sensors)) + 50
-        yield self._id(self.can_ids[2]), struct.pack("<5B3x", *fields)
+        yield self._id(self.can_ids.temperature_extremes), struct.pack("<5B3x", *fields)
 
 
 class Bb51100aVoice(_FamilyVoice):
-    can_ids = (EXTENDED | 0x18FFA2F4, EXTENDED | 0x18FFA4F4, EXTENDED | 0x18FFA5F4, EXTENDED | 0x18FFAFF4)
+    can_ids = _Ids(EXTENDED | 0x18FFA2F4, EXTENDED | 0x18FFA4F4, EXTENDED | 0x18FFA5F4, EXTENDED | 0x18FFAFF4)
     charging_sign, first_sensor = -1, 1
 
     def schedule(self) -> Schedule:
@@ -51,7 +59,7 @@ class Bb51100aVoice(_FamilyVoice):
 
 class JkVoice(_FamilyVoice):
     max_cells = 28
-    can_ids = (0x2F4, 0x4F4, 0x5F4, 0x7F4)
+    can_ids = _Ids(0x2F4, 0x4F4, 0x5F4, 0x7F4)
     charging_sign, first_sensor = 1, 0
 
     def schedule(self) -> Schedule:
@@ -61,14 +69,14 @@ class JkVoice(_FamilyVoice):
         pack = self.pack
         full = round(pack.CAPACITY_AH * 10)
         sensors = (round(degrees) + 50 for degrees in pack.temperatures(3))
+        may_charge = may_discharge = pack.contactor_closed
+        switches = bits(may_charge, may_discharge, False, False, pack.on_charger, pack.key_on)
         payloads = {
             0x18F128F4: struct.pack("<4H", round(pack.soc * full), full, 31200, 78),
             0x18F228F4: struct.pack("<4B4x", 0x07, *sensors),
-            0x18F328F4: struct.pack("<I4x", 0x10 * ("cell_overvoltage" in pack.alarms())),
+            0x18F328F4: struct.pack("<I4x", 0x10 if "cell_overvoltage" in pack.alarms() else 0),
             0x18F428F4: struct.pack("<IHBx", 86400, 0, 98),
-            0x18F528F4: struct.pack(
-                "<B7x", bits(*[pack.contactor_closed] * 2, False, False, pack.on_charger, pack.key_on)
-            ),
+            0x18F528F4: struct.pack("<B7x", switches),
             0x1806E5F4: struct.pack(">HH4x", 35 * len(pack.cells), 200),
         }
         yield from self._temperature_extremes()

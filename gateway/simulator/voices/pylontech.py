@@ -19,7 +19,8 @@ class PylontechVoice(Voice):
         pack, count, sensors = self.pack, len(self.pack.cells), self.pack.temperatures(4)
         words = dict.fromkeys(Level, 0)
         for name, level in pack.alarms().items():
-            words[level] |= 1 << _BITS[name] if name in _BITS else 0
+            if name in _BITS:
+                words[level] |= 1 << _BITS[name]
         kelvin = (round(degrees + 273.15) for degrees in (min(sensors), max(sensors)))
         yield 0x351, struct.pack("<HhhH", round(35.5 * count), round(pack.CHARGE_LIMIT_A * 10), 1000, 28 * count)
         yield 0x355, struct.pack("<HH", round(pack.soc * 100), 98)
@@ -28,6 +29,6 @@ class PylontechVoice(Voice):
             struct.pack("<3h", round(pack.voltage_v * 100), round(pack.current_a * 10), round(fmean(sensors) * 10)),
         )
         yield 0x359, struct.pack("<HHB2s", words[Level.CRITICAL], words[Level.WARNING], 1, b"PN")
-        yield 0x35C, bytes((0xC0 * pack.contactor_closed, 0))
+        yield 0x35C, bytes((0xC0 if pack.contactor_closed else 0, 0))
         yield 0x35E, b"SIMULATE"
         yield 0x373, struct.pack("<4H", milli(min(pack.cell_voltages)), milli(max(pack.cell_voltages)), *kelvin)

@@ -6,6 +6,8 @@ from math import ceil
 from gateway.simulator.voices.base import Frames, Schedule, Voice, bits, extremes, milli
 from gateway.telemetry.alarms import Level
 
+_NO_CELL = -32768
+
 
 class TritiumVoice(Voice):
     max_cells = 632
@@ -21,13 +23,11 @@ class TritiumVoice(Voice):
         low, low_at, high, high_at = extremes(pack.cell_voltages)
         places = low_at // 8 + 1, low_at % 8, high_at // 8 + 1, high_at % 8
         yield base + 0xF8, struct.pack("<HH4B", milli(low), milli(high), *places)
-        yield (
-            base + 0xFA,
-            struct.pack("<Ii", milli(pack.voltage_v) * pack.contactor_closed, milli(pack.current_a)),
-        )
+        millivolts = milli(pack.voltage_v) if pack.contactor_closed else 0
+        yield base + 0xFA, struct.pack("<Ii", millivolts, milli(pack.current_a))
         margins = milli(3.55 - high), round((max(self._sensors()) - 65) * 10), milli(2.8 - low)
         yield base + 0xF6, struct.pack("<hhhH", *margins, round(pack.CAPACITY_AH))
-        yield self.options.evdc_base_id + 5, struct.pack("<H6x", 0x20 * pack.key_on)
+        yield self.options.evdc_base_id + 5, struct.pack("<H6x", 0x20 if pack.key_on else 0)
 
     def _slow(self) -> Frames:
         pack, base, sensors = self.pack, self.options.base_id, self._sensors()
@@ -40,12 +40,14 @@ class TritiumVoice(Voice):
         yield base, struct.pack("<II", 0x1000, 60000 + base)
         yield base + 0xF9, struct.pack("<hhBxBx", round(low * 10), round(high * 10), low_at + 1, high_at + 1)
         yield base + 0xFB, struct.pack("<HHBBH", 3550, 3545, flags, len(sensors), 931)
-        yield base + 0xF7, struct.pack("<BB4xBB", *((0x7F, 4) if pack.contactor_closed else (0x10, 1)), 1, 0)
+        drivers, precharge_state = (0x7F, 4) if pack.contactor_closed else (0x10, 1)
+        yield base + 0xF7, struct.pack("<BB4xBB", drivers, precharge_state, 1, 0)
         yield base + 0xF4, struct.pack("<ff", (1 - pack.soc) * pack.CAPACITY_AH, soc)
         yield base + 0xF5, struct.pack("<ff", 0, 0)
-        yield base + 0xFC, struct.pack("<4H", 2400 * (high > 40), 0, 66, 40 * len(sensors))
+        fan_rpm = 2400 if high > 40 else 0
+        yield base + 0xFC, struct.pack("<4H", fan_rpm, 0, 66, 40 * len(sensors))
         yield base + 0xFD, struct.pack("<IBB2x", flags, 5, 1)
-        cells = [milli(volts) for volts in pack.cell_voltages] + [-32768] * 7
+        cells = [milli(volts) for volts in pack.cell_voltages] + [_NO_CELL] * 7
         for cmu, degrees in enumerate(sensors):
             first_id = base + 1 + 3 * cmu
             yield first_id, struct.pack("<Ihh", 61000 + cmu, round(degrees * 10) + 60, round(degrees * 10))

@@ -6,6 +6,8 @@ from gateway.protocols import xdy
 from gateway.simulator.voices.base import Frames, Schedule, Voice, bits, extremes, milli
 from gateway.telemetry.alarms import Level
 
+_STATIC, _DISCHARGING, _CHARGING = 0, 1, 3
+
 
 class XdyVoice(Voice):
     max_cells = 28
@@ -21,12 +23,16 @@ class XdyVoice(Voice):
     def _sensors(self) -> list[float]:
         return self.pack.temperatures(self.options.temperature_sensors or 12)
 
+    def _state(self) -> int:
+        if self.pack.on_charger:
+            return _CHARGING
+        return _DISCHARGING if self.pack.current_a < 0 else _STATIC
+
     def _status_and_cells(self) -> Frames:
         pack, alarms = self.pack, self.pack.alarms()
         critical = {name for name, level in alarms.items() if level == Level.CRITICAL}
         switches = bits(pack.on_charger, pack.key_on, pack.contactor_closed, pack.key_on, pack.on_charger)
-        state = 3 if pack.on_charger else 1 if pack.current_a < 0 else 0
-        status1 = state | bits("overtemperature" in alarms, "soc_low" in alarms) << 4
+        status1 = self._state() | bits("overtemperature" in alarms, "soc_low" in alarms) << 4
         status2 = bits(*(name in alarms for name in ("cell_undervoltage", "cell_imbalance", "cell_overvoltage")))
         status2 |= (
             bits(*(name in critical for name in ("cell_overvoltage", "overtemperature", "cell_undervoltage"))) << 4
