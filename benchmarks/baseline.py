@@ -31,7 +31,8 @@ def _message(can_id: int, name: str, *fields: tuple[str, int, float]) -> Message
     for field, bits, scale in fields:
         conversion, length = BaseConversion.factory(scale, is_float=not bits), abs(bits) or 32
         order = "big_endian" if extended else "little_endian"
-        signals.append(Signal(field, start + 7 * extended, length, order, bits < 0, conversion=conversion))  # type: ignore[arg-type]
+        first_bit = start + 7 if extended else start
+        signals.append(Signal(field, first_bit, length, order, bits < 0, conversion=conversion))  # type: ignore[arg-type]
         start += length
     return Message(can_id, name, 8, signals, is_extended_frame=extended)
 
@@ -109,8 +110,8 @@ def bridge(config: Path, fd: int) -> None:
         if frame is None or (message := MESSAGES.get(frame.arbitration_id)) is None:
             continue
         values = message.decode_simple(bytes(frame.data))
-        for tags, fields in _points(message.name, values):
-            point = Point("point").tag("gateway", name).tag("device", tags[0]).tag("part", tags[1])
+        for (device, part), fields in _points(message.name, values):
+            point = Point("point").tag("gateway", name).tag("device", device).tag("part", part)
             for field, value in fields.items():
                 point.field(field, value)
             writer.write("bms", record=point.time(int(frame.timestamp * 1e9)))

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from benchmarks.slcan import SlcanAdapter
-from gateway.bus.bursts import CAN_FRAME
+from gateway.bus.bursts import CAN_FRAME, SO_TIMESTAMPNS
 from gateway.config import DeviceConfig
 from gateway.simulator.scenarios import SCENARIOS
 from gateway.simulator.simulation import Simulation
@@ -57,7 +57,7 @@ class Subject:
         self.wires: Sequence[socket.socket | SlcanAdapter] = [adapter] if adapter else [ours for ours, _ in pairs]
         for ours, theirs in pairs:
             ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER_BYTES)
-            theirs.setsockopt(socket.SOL_SOCKET, 35, 1)  # SO_TIMESTAMPNS, from the first frame on.
+            theirs.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)  # From the first frame on.
         fds = [theirs.fileno() for _, theirs in pairs]
         self._log = folder / "log"
         began = time.monotonic()
@@ -91,11 +91,13 @@ class Subject:
 
     def cpu_s(self) -> float:
         """User and system time of all its threads, from the scheduler's nanosecond clock."""
-        return time.clock_gettime(~self.process.pid << 3 | 2)
+        its_cpu_clock = ~self.process.pid << 3 | 2  # What clock_getcpuclockid returns, which Python lacks.
+        return time.clock_gettime(its_cpu_clock)
 
     def status(self, name: str, file: str = "status") -> int:
         lines = Path(f"/proc/{self.process.pid}/{file}").read_text().splitlines()
-        return int(next(line for line in lines if line.startswith(f"{name}:")).split()[1])
+        _, number, *_ = next(line for line in lines if line.startswith(f"{name}:")).split()
+        return int(number)
 
     def resident_mib(self) -> float:
         return self.status("VmRSS") / 1024

@@ -23,6 +23,7 @@ from tests.support.parts import eventually
 from tests.support.servers import InfluxDB, Mosquitto
 
 TRIALS = 1000
+CONTROL_BYTE = 4
 CHARGE, STOP = 0, 1
 OTHER_PACKS = [{"name": f"other{n}", "protocol": "tritium", "base_id": base} for n, base in enumerate((0x200, 0x600))]
 
@@ -83,10 +84,13 @@ def to_stop(subject: Subject) -> str:
 
     def hears(control: int, patience_s: float) -> bool:
         wire, give_up = subject.wires[0], time.monotonic() + patience_s
-        while select.select([wire], [], [], max(0.0, give_up - time.monotonic()))[0]:
-            if CAN_FRAME.unpack(wire.recv(16))[2][4] == control:
+        while True:
+            readable, _, _ = select.select([wire], [], [], max(0.0, give_up - time.monotonic()))
+            if not readable:
+                return False
+            _, _, data = CAN_FRAME.unpack(wire.recv(CAN_FRAME.size))
+            if data[CONTROL_BYTE] == control:
                 return True
-        return False
 
     def charge() -> None:
         request = {"voltage_v": 83, "current_a": 10, "duration_s": 60}

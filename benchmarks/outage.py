@@ -32,7 +32,8 @@ def spool_and_drain(folder: Path, url: str, bucket: str, seconds: int) -> str:
     daemon = Daemon(
         Config.model_validate({"state_dir": folder, "bus": [{"name": "b"}], "device": [PACK], "influx": influx})
     )
-    (output,), router, jitter = daemon.outputs, daemon.buses[0].router, Random(0)
+    (output,) = daemon.outputs
+    router, jitter = daemon.buses[0].router, Random(0)
     assert isinstance(output, InfluxOutput)
     traffic = itertools.cycle([CAN_FRAME.unpack(frame) for frame in simulate([PACK], 120)])
     first_ns, began = time.time_ns() - seconds * 10**9, time.monotonic()

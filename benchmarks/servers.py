@@ -33,7 +33,7 @@ def points_in(frames: Sequence[bytes], devices: Sequence[dict[str, Any]]) -> int
     router = Router({keys["name"]: DeviceConfig.model_validate(keys).build() for keys in devices}, totals=False)
     unpacked = ((0, can_id, data[:length]) for can_id, length, data in map(CAN_FRAME.unpack, frames))
     readings = (event.reading for frame in unpacked for event in router.route([frame], 0))
-    return sum(bool(reading.values) + len(reading.cells) + len(reading.temperatures) for reading in readings)
+    return sum((1 if reading.values else 0) + len(reading.cells) + len(reading.temperatures) for reading in readings)
 
 
 class Site:
@@ -84,4 +84,7 @@ def cost(
     subject.feed(frames[warm:], rate)
     stored = site.stored(subject, points, baseline=baseline)
     micros = (subject.cpu_s() - before) / (len(frames) - warm) * 1e6
-    return micros, f"{stored:,} of {points:,} points" + f", {subject.lost:,} frames LOST" * bool(subject.lost)
+    account = f"{stored:,} of {points:,} points"
+    if subject.lost:
+        account += f", {subject.lost:,} frames LOST"
+    return micros, account

@@ -24,7 +24,8 @@ class SlcanAdapter:
         """The next extended frame that the gateway sends."""
         while not (line := self._line()).startswith("T"):
             pass
-        return CAN_FRAME.pack(int(line[1:9], 16) | EXTENDED, int(line[9]), bytes.fromhex(line[10:]))
+        id_text, length, data = line[1:9], line[9], line[10:]
+        return CAN_FRAME.pack(int(id_text, 16) | EXTENDED, int(length), bytes.fromhex(data))
 
     def fileno(self) -> int:
         return self._ours

@@ -23,11 +23,11 @@ def render() -> str:
     lines = [INTRODUCTION]
     for title, signals in GROUPS.items():
         lines += ["", f"## {title}", "", "| Signal | Type | Unit | Meaning |", "|---|---|---|---|"]
-        lines += [
-            f"| `{signal.name}`{' †' * signal.identity} | {TYPE_NAMES[signal.type]} | {signal.unit} "
-            f"| {signal.description} |"
-            for signal in signals
-        ]
+        for signal in signals:
+            mark = " †" if signal.identity else ""
+            lines.append(
+                f"| `{signal.name}`{mark} | {TYPE_NAMES[signal.type]} | {signal.unit} | {signal.description} |"
+            )
     lines += ["", "## Alarms", "", "Each is reported at level `info`, `warning` or `critical`.", ""]
     lines += ["| Alarm | Meaning |", "|---|---|"]
     lines += [f"| `{name}` | {meaning} |" for name, meaning in ALARMS.items()]

@@ -24,10 +24,11 @@ def _rule(uid: str, title: str, summary: str, query: str, test: tuple[str, float
             "model": model | {"refId": reference},
         }
 
+    comparison, limit = test
     threshold = {
         "type": "threshold",
         "expression": "B",
-        "conditions": [{"evaluator": {"type": test[0], "params": [test[1]]}}],
+        "conditions": [{"evaluator": {"type": comparison, "params": [limit]}}],
     }
     return {
         "uid": uid,

@@ -17,9 +17,9 @@ SOC_COLOURS = {None: "red", 10.0: "orange", 25.0: "green"}
 
 
 def _tag_variable(name: str, measurement: str, *, tag: str = "", several: bool = False) -> dashboard.QueryVariable:
-    query = f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag or name}"' + f" WHERE {GATEWAY}" * (
-        name != "gateway"
-    )
+    query = f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag or name}"'
+    if name != "gateway":
+        query += f" WHERE {GATEWAY}"
     variable = dashboard.QueryVariable(name).label(name.capitalize()).datasource(SOURCE).query(query)
     variable.refresh(model.VariableRefresh.ON_DASHBOARD_LOAD).sort(model.VariableSort.ALPHABETICAL_ASC)
     if several:

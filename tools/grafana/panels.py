@@ -39,8 +39,9 @@ class Query(NamedTuple):
 
     def _text(self, when: str, *steps: str) -> str:
         groups = ", ".join([*steps, *(f'"{tag}"' for tag in self.by)])
-        where = " AND ".join(filter(None, (self.where, when)))
-        return f'SELECT {self.select} FROM "{self.measurement}" WHERE {where}' + f" GROUP BY {groups}" * bool(groups)
+        where = f"{self.where} AND {when}" if self.where else when
+        text = f'SELECT {self.select} FROM "{self.measurement}" WHERE {where}'
+        return f"{text} GROUP BY {groups}" if groups else text
 
 
 class Target(Dataquery, Builder[Dataquery]):
@@ -65,7 +66,8 @@ class Target(Dataquery, Builder[Dataquery]):
 def _common(panel: Panel, title: str, unit: str, size: tuple[int, int], texts: Mapping[Query, str]) -> Panel:
     for letter, (query, text) in zip("ABCDEFGH", texts.items(), strict=False):
         panel.with_target(Target(letter, text, query.name))
-    return panel.title(title).unit(unit).span(size[0]).height(size[1]).datasource(SOURCE)
+    span, height = size
+    return panel.title(title).unit(unit).span(span).height(height).datasource(SOURCE)
 
 
 def _colours(steps: Mapping[float | None, str]) -> dashboard.ThresholdsConfig:
