@@ -23,7 +23,8 @@ ENV_PREFIX = "BMS_GATEWAY_"
 def default_state_dir() -> Path:
     system = Path("/var/lib/bms-gateway")
     if from_systemd := os.environ.get("STATE_DIRECTORY"):
-        return Path(from_systemd.split(":")[0])
+        first, _, _ = from_systemd.partition(":")
+        return Path(first)
     if os.access(system if system.exists() else system.parent, os.W_OK):
         return system
     return Path(os.environ.get("XDG_STATE_HOME") or Path("~/.local/state").expanduser()) / "bms-gateway"

@@ -40,7 +40,7 @@ class Audit:
         while None not in lines:
             lines = [self._waiting.get()]
             lines += [self._waiting.get() for _ in range(min(self._waiting.qsize(), 100))]
-            text = "".join(filter(None, lines))
+            text = "".join(line for line in lines if line)
             try:
                 self._append(text)
                 self._trouble.clear()

@@ -106,8 +106,9 @@ class Router:
                 state.apply(event, lifetime)
                 events.append(event)
                 if route.last_meter and (totals := route.last_meter.count(event)):
-                    state.apply(*totals)
-                    events.append(totals[0])
+                    totals_event, totals_lifetime = totals
+                    state.apply(totals_event, totals_lifetime)
+                    events.append(totals_event)
         self.counters.frames += count
         return events
 

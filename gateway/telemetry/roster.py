@@ -49,7 +49,9 @@ class Roster:
         return any(value in parts.values for (name, _), parts in self._by_message.items() if name != message)
 
     def _forget(self, messages: tuple[str, ...]) -> None:
-        self._by_message = {key: parts for key, parts in self._by_message.items() if key[0] not in messages}
+        self._by_message = {
+            (name, variant): parts for (name, variant), parts in self._by_message.items() if name not in messages
+        }
         ever = _NOTHING
         for parts in self._by_message.values():
             ever = ever.joined(parts)

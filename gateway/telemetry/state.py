@@ -178,13 +178,17 @@ class DeviceState:
 
     def alarms(self, now: float) -> tuple[dict[str, Level], dict[str, Level]]:
         """The alarms known to be active, and those whose source has gone silent."""
+        reports = self._reports.copy().values()
+        if not self.is_online(now):
+            return {}, worst_of(*(report.alarms for report in reports), self.raised)
         known: list[Alarms] = []
         silent: list[Alarms] = []
-        for report in self._reports.copy().values():
-            fresh = self.is_online(now) and self._online_since <= report.received and now < report.expires
-            (known if fresh else silent).append(report.alarms)
-        (known if self.is_online(now) else silent).append(self.raised)
-        active = worst_of(*known)
+        for report in reports:
+            if self._online_since <= report.received and now < report.expires:
+                known.append(report.alarms)
+            else:
+                silent.append(report.alarms)
+        active = worst_of(*known, self.raised)
         return active, {name: level for name, level in worst_of(*silent).items() if name not in active}
 
     def _set_online(self, online: bool) -> None:

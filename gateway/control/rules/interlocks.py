@@ -54,7 +54,7 @@ def exceeds(measured_a: float, allowed_a: float) -> bool:
 
 
 def first(refusals: Iterable[Refusal | None]) -> Refusal | None:
-    return next(filter(None, refusals), None)
+    return next((refusal for refusal in refusals if refusal), None)
 
 
 # The request
@@ -183,7 +183,7 @@ def check_cell_sum(seen: Snapshot) -> Refusal | None:
 
 
 def _is_needed(name: str, guard: Guard) -> bool:
-    number = name.rpartition(" ")[2]  # Cells, and the sensors on them, go by number.
+    number = name.removeprefix("cell ").removeprefix("temperature ")  # Cells, and the sensors on them, go by number.
     return name in guard.signals or name in PERMISSIONS or name == "current_a" or number.isdigit()
 
 

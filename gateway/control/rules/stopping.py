@@ -13,6 +13,7 @@ charger flutter.
 
 from enum import Enum, auto
 from math import inf
+from typing import NamedTuple
 
 from gateway.control.rules.commands import Command, Report, Result, Status
 from gateway.control.rules.flow import Flow, FlowMeter
@@ -38,6 +39,11 @@ class Phase(Enum):
     WATCHING = auto()
 
 
+class _Asked(NamedTuple):
+    command: Command
+    at: float
+
+
 class Stopping:
     def __init__(self, charging: Charging, charger: DeviceState, meter: FlowMeter, gate: Gate, report: Report) -> None:
         self.phase = Phase.IDLE
@@ -50,8 +56,8 @@ class Stopping:
         self._report = report
         self._ended: Command | None = None
         """The lease that ended, or else the first `charger.stop`. It is told if the stop is ignored."""
-        self._unanswered: list[tuple[Command, float]] = []
-        """Each `charger.stop`, and when it came."""
+        self._unanswered: list[_Asked] = []
+        """Each `charger.stop`, oldest first."""
         self._began = self._first_sent = self._last_sent = inf
         self._is_repeat = False
         """Current has come back, so not even the first stop is sent against another controller."""
@@ -72,7 +78,7 @@ class Stopping:
 
     def obey(self, stop: Command, now: float) -> None:
         self._ended = self._ended or stop
-        self._unanswered.append((stop, now))
+        self._unanswered.append(_Asked(stop, now))
         self._begin(now)
 
     def give_way(self) -> None:
@@ -122,11 +128,11 @@ class Stopping:
         if waited_s < PATIENCE_S:
             return
         if not flow.amperes or self._gate.dry_run:  # In a dry run, no stop was sent to be ignored.
-            if not self._unanswered or now - self._unanswered[-1][1] >= PATIENCE_S:
+            if all(now - asked.at >= PATIENCE_S for asked in self._unanswered):
                 self.phase = Phase.WATCHING
         elif flow.is_reported or waited_s >= SILENT_PATIENCE_S:
             self.phase, self._charger.raised = Phase.IGNORED, {STOP_IGNORED: Level.CRITICAL}
-            if self._ended and all(self._ended is not command for command, _ in self._unanswered):
+            if self._ended and all(self._ended is not asked.command for asked in self._unanswered):
                 self._report(Result(self._ended, "unconfirmed", STOP_IGNORED, self._describe(flow, now)))
 
     def _describe(self, flow: Flow, now: float) -> str:
@@ -141,6 +147,5 @@ class Stopping:
         return now - self._last_sent >= REPEAT_S and not self._gate.check_rival(self._can_id, now)
 
     def _answer(self, status: Status, reason: str | None, detail: str, asked_by: float = inf) -> None:
-        while self._unanswered and self._unanswered[0][1] <= asked_by:
-            command, _ = self._unanswered.pop(0)
-            self._report(Result(command, status, reason, detail))
+        while self._unanswered and self._unanswered[0].at <= asked_by:
+            self._report(Result(self._unanswered.pop(0).command, status, reason, detail))
