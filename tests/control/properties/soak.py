@@ -20,6 +20,7 @@ from tests.control.properties.world import World
 
 STEPS_A_SEED = 10_000
 PROGRESS_S = 15
+MOST_FAILURES = 10
 ENOUGH_FOR_EVERY_VERDICT = 1_000_000
 
 
@@ -41,7 +42,8 @@ def run_seed(seed):
 
 
 def soak(seeds):
-    """Return what went wrong, if anything."""
+    """Return what went wrong, if anything. A failure is shown at once, and the run goes on to find the others."""
+    failures = 0
     verdicts, steps, simulated_s, cpu_s = Counter(), 0, 0.0, 0.0
     total = len(seeds) * STEPS_A_SEED
     began = shown = time.monotonic()
@@ -49,13 +51,18 @@ def soak(seeds):
     with Pool(min(len(seeds), os.cpu_count())) as pool:
         for outcome in pool.imap_unordered(run_seed, seeds):
             if outcome.failure:
-                return f"{outcome.failure}\n{steps:,} steps had passed."
+                failures += 1
+                print(outcome.failure, flush=True)
+                if failures == MOST_FAILURES:
+                    break
             verdicts += outcome.verdicts
             steps, simulated_s, cpu_s = steps + STEPS_A_SEED, simulated_s + outcome.simulated_s, cpu_s + outcome.cpu_s
             if time.monotonic() - shown >= PROGRESS_S:
                 shown = time.monotonic()
                 minutes_left = (shown - began) * (total - steps) / steps / 60
                 print(f"{steps:,} steps, {simulated_s / 3600:.1f} h simulated, {minutes_left:.0f} min left", flush=True)
+    if failures:
+        return f"{failures} histories failed."
     for verdict, count in sorted(verdicts.items()):
         print(f"{count:12,}  {verdict}")
     print(

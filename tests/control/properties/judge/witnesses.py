@@ -232,8 +232,8 @@ class Link:
             self.unechoed.append((sent.can_id, sent.data, now))
 
     def hear_echo(self, can_id, data):
-        if frame := next((frame for frame in self.unechoed if frame[:2] == (can_id, data)), None):
-            self.unechoed.remove(frame)
+        """It answers for a stop that was sent again too, since nothing shows which of the two it is."""
+        self.unechoed = [frame for frame in self.unechoed if frame[:2] != (can_id, data)]
 
     def follow(self):
         """Some drivers drop their queue in bus-off. Only a frame that could do harm still counts as queued."""
