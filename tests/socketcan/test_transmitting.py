@@ -10,7 +10,7 @@ import pytest
 from tests.control.rig import COMMANDS, SETPOINT, STOP, TC, XDY, charger_status
 from tests.socketcan.conftest import CanWire, ip
 from tests.support.clients import Listener
-from tests.support.commanding import HEALTHY, SET, Client
+from tests.support.commanding import CHALLENGE, HEALTHY, SET, Client
 from tests.support.gateway import Gateway
 from tests.support.parts import eventually
 from tests.support.servers import Mosquitto
@@ -53,7 +53,10 @@ def site(tmp_path_factory):
 @pytest.fixture
 def lease(site):
     if not site.gateway.process or site.gateway.process.poll() is not None:
-        site.gateway.start().wait_log("broker connected")
+        listener = site.client.listener
+        earlier = listener.latest(CHALLENGE)
+        site.gateway.start()
+        eventually(lambda: listener.latest(CHALLENGE) != earlier)  # It subscribes before it publishes.
     site.cable_frames[0] = charger_status()  # Until the last charge's current has gone, none may begin.
     lease = site.client.charge()
     site.cable_frames[0] = charger_status(amperes=10)
@@ -86,6 +89,8 @@ def test_with_transmission_held_up_at_most_one_stale_set_point_leaves(site, leas
     site.cable.heard.clear()
     try:
         assert site.client.result(lease, "ended")["reason"] == "bus_fault"
+        # Else the stop is repeated, and removing the delay would discard it with its echo still awaited.
+        site.cable_frames[0] = charger_status()
         refusal = site.client.ask(**SET)
         assert (refusal["reason"], "still queued: set-point and charger stop" in refusal["detail"]) == (
             "bus_fault",
