@@ -87,7 +87,8 @@ class Gateway:
                 can_id |= ECHO
             if can_id in watched:
                 self._controller.hear(bus, can_id, data, now)
-            stamped.append((int((arrived + wall_offset_s) * 1e9), can_id, data))
+            # Every link stamps each frame apart, and the stamps order those that arrive together.
+            stamped.append((int((arrived + wall_offset_s) * 1e9) + len(stamped), can_id, data))
             arrivals.append(arrived)
         self._events += self._routers[bus].route_each(stamped, arrivals)
 
